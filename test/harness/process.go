@@ -1,0 +1,114 @@
+package harness
+
+import (
+	"errors"
+	"os/exec"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/netlab"
+)
+
+// Process is a program whose output is kept, and printed if the test fails.
+type Process struct {
+	*netlab.Process
+	tb  testing.TB
+	log syncBuffer
+}
+
+// Start runs a program in ns until the test ends.
+func Start(tb testing.TB, ns *netlab.Namespace, program string, args ...string) *Process {
+	tb.Helper()
+	return StartCommand(tb, ns, exec.Command(program, args...))
+}
+
+// StartCommand is Start for a prepared command. Output that cmd does not direct goes to the log.
+func StartCommand(tb testing.TB, ns *netlab.Namespace, cmd *exec.Cmd) *Process {
+	tb.Helper()
+	p := &Process{tb: tb}
+	if cmd.Stdout == nil {
+		cmd.Stdout = &p.log
+	}
+	if cmd.Stderr == nil {
+		cmd.Stderr = &p.log
+	}
+	cmd.WaitDelay = Patience // A grandchild may hold the output open.
+	var err error
+	p.Process, err = ns.Start(cmd)
+	Check(tb, err)
+	tb.Cleanup(func() {
+		p.Kill()
+		if tb.Failed() {
+			tb.Logf("output of %s:\n%s", cmd, p.Log())
+		}
+	})
+	return p
+}
+
+// Log returns the output so far.
+func (p *Process) Log() string { return p.log.String() }
+
+// WaitLog waits until the output holds text.
+func (p *Process) WaitLog(text string) {
+	p.tb.Helper()
+	Eventually(p.tb, "the output to hold "+text, func() bool {
+		exited := p.Exited()
+		found := strings.Contains(p.Log(), text)
+		if exited && !found {
+			p.tb.Fatalf("the process ended (%v) without printing %q", p.Wait(), text)
+		}
+		return found
+	})
+}
+
+// Exited reports whether the process has ended.
+func (p *Process) Exited() bool {
+	select {
+	case <-p.Done():
+		return true
+	default:
+		return false
+	}
+}
+
+// ExitCode waits for the process to end by itself. The code is -1 if a signal ended it.
+func (p *Process) ExitCode() int {
+	p.tb.Helper()
+	select {
+	case <-p.Done():
+	case <-time.After(Patience):
+		p.tb.Fatalf("the process still runs after %v", Patience)
+	}
+	if exit, ok := errors.AsType[*exec.ExitError](p.Wait()); ok {
+		return exit.ExitCode()
+	}
+	Check(p.tb, p.Wait())
+	return 0
+}
+
+// Stop sends SIGTERM, and requires a clean exit.
+func (p *Process) Stop() {
+	p.tb.Helper()
+	if err := p.Process.Stop(Patience); err != nil {
+		p.tb.Fatalf("no clean stop: %v", err)
+	}
+}
+
+type syncBuffer struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (b *syncBuffer) Write(data []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.Write(data)
+}
+
+func (b *syncBuffer) String() string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.String()
+}
