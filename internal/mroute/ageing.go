@@ -1,0 +1,50 @@
+package mroute
+
+import (
+	"errors"
+	"time"
+)
+
+// checkInterval is how often a route's counters are read. The kernel's entries
+// never expire, and only their counters tell whether a stream still flows.
+func (t *Table) checkInterval() time.Duration { return (t.options.IdleTimeout + 1) / 2 }
+
+func (t *Table) checkCounters(budget int) {
+	for range budget {
+		r, ok := t.checks.PopDue(t.now)
+		if !ok {
+			return
+		}
+		t.checks.Set(r, t.now.Add(t.checkInterval()))
+		t.check(r)
+	}
+}
+
+func (t *Table) check(r *route) {
+	count, err := t.cache.counters(r.key)
+	switch {
+	case errors.Is(err, errNoEntry): // flushed; its next packet brings an upcall
+		count = r.counted
+	case err != nil:
+		t.fail(err)
+		return
+	}
+	arrived := count.packets - r.counted.packets
+	misdirected := count.wrongInterface - r.counted.wrongInterface
+	r.counted = count
+	if arrived != 0 {
+		r.lastActive = t.now
+	}
+	switch {
+	case t.now.Sub(r.lastActive) >= t.options.IdleTimeout:
+		if t.remove(r) {
+			t.stats.Expired++
+		}
+	case r.stale:
+		t.update(r)
+	case arrived != 0 && misdirected == arrived && r.incoming != 0 && len(r.source.paths) > 1:
+		// The stream may have moved to another of the equal paths. Only an upcall
+		// tells to which, and only a stream without an entry causes one.
+		t.remove(r)
+	}
+}

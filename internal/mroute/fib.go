@@ -1,0 +1,179 @@
+package mroute
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"slices"
+	"syscall"
+
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	rtaNexthopID      = 30 // RTA_NH_ID
+	sizeofNhmsg       = 8
+	sizeofGroupMember = 8 // struct nexthop_grp
+	replyBuffer       = 32 << 10
+)
+
+// noRoute is how a lookup ends without a route, or at an unreachable, prohibit,
+// blackhole or throw route.
+var noRoute = []unix.Errno{unix.ENETUNREACH, unix.EHOSTUNREACH, unix.EACCES, unix.EINVAL, unix.EAGAIN}
+
+// fib reads the kernel's unicast routes. It implements unicastRoutes.
+//
+// netlink.Handle does not serve here: it may block, and it does not resolve
+// nexthop objects.
+type fib struct {
+	requests, notices int
+	reply             []byte
+}
+
+func openFIB() (*fib, error) {
+	f := &fib{requests: -1, notices: -1, reply: make([]byte, replyBuffer)}
+	if err := f.open(); err != nil {
+		return nil, errors.Join(fmt.Errorf("follow unicast routes: %w", err), f.close())
+	}
+	return f, nil
+}
+
+func (f *fib) open() (err error) {
+	for _, fd := range []*int{&f.requests, &f.notices} {
+		if *fd, err = unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, unix.NETLINK_ROUTE); err != nil {
+			return os.NewSyscallError("socket", err)
+		}
+		if err = unix.Bind(*fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK}); err != nil {
+			return os.NewSyscallError("bind", err)
+		}
+	}
+	for _, group := range []int{
+		unix.RTNLGRP_IPV6_ROUTE,
+		unix.RTNLGRP_IPV6_RULE,
+		unix.RTNLGRP_NEXTHOP,
+		unix.RTNLGRP_LINK,         // a next hop dies with its link, unannounced
+		unix.RTNLGRP_IPV6_NETCONF, // the only sign of a removed MIF
+	} {
+		err = unix.SetsockoptInt(f.notices, unix.SOL_NETLINK, unix.NETLINK_ADD_MEMBERSHIP, group)
+		predatesNexthops := group == unix.RTNLGRP_NEXTHOP && errors.Is(err, unix.EINVAL)
+		if err != nil && !predatesNexthops {
+			return os.NewSyscallError("NETLINK_ADD_MEMBERSHIP", err)
+		}
+	}
+	return nil
+}
+
+func (f *fib) close() error {
+	return errors.Join(closeFD(&f.requests), closeFD(&f.notices))
+}
+
+func (f *fib) nextNotice() error {
+	var discarded [1]byte
+	_, err := unix.Read(f.notices, discarded[:])
+	switch {
+	case errors.Is(err, unix.EAGAIN):
+		return errDrained
+	case errors.Is(err, unix.ENOBUFS): // an overrun says as much as the notices it lost
+		return nil
+	}
+	return os.NewSyscallError("read a route notice", err)
+}
+
+func (f *fib) interfacesTo(source netip.Addr) ([]int, error) {
+	request := nl.NewNetlinkRequest(unix.RTM_GETROUTE, 0)
+	// FIB_MATCH returns the whole route, not the one path that a hash picks.
+	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: unix.AF_INET6, Dst_len: 128, Flags: unix.RTM_F_FIB_MATCH}})
+	request.AddData(nl.NewRtAttr(unix.RTA_DST, source.AsSlice()))
+	attributes, refusal, err := f.ask(request, unix.SizeofRtMsg)
+	switch {
+	case err != nil:
+		return nil, err
+	case slices.Contains(noRoute, refusal):
+		return nil, nil
+	case refusal != 0:
+		return nil, os.NewSyscallError("RTM_GETROUTE", refusal)
+	}
+	if paths, ok := attributes[unix.RTA_MULTIPATH]; ok {
+		return livePaths(paths.Value), nil
+	}
+	if device, ok := attributes[unix.RTA_OIF]; ok {
+		return []int{int(binary.NativeEndian.Uint32(device.Value))}, nil
+	}
+	// With net.ipv4.nexthop_compat_mode off, a route gives only its nexthop's id.
+	if id, ok := attributes[rtaNexthopID]; ok {
+		return f.nexthopInterfaces(id.Value)
+	}
+	return nil, nil
+}
+
+// livePaths returns the interfaces in a list of struct rtnexthop.
+func livePaths(list []byte) (interfaces []int) {
+	for len(list) >= unix.SizeofRtNexthop {
+		path := nl.DeserializeRtNexthop(list)
+		if path.Flags&unix.RTNH_F_DEAD == 0 {
+			interfaces = append(interfaces, int(path.Ifindex))
+		}
+		list = list[min(max(int(path.RtNexthop.Len), unix.SizeofRtNexthop), len(list)):]
+	}
+	return interfaces
+}
+
+// nexthopInterfaces resolves a nexthop object, or a group of them. Groups do not nest.
+func (f *fib) nexthopInterfaces(id []byte) ([]int, error) {
+	request := nl.NewNetlinkRequest(unix.RTM_GETNEXTHOP, 0)
+	request.AddRawData(append(make([]byte, sizeofNhmsg), nl.NewRtAttr(unix.NHA_ID, id).Serialize()...))
+	attributes, refusal, err := f.ask(request, sizeofNhmsg)
+	switch {
+	case err != nil:
+		return nil, err
+	case refusal == unix.ENOENT: // just deleted; a notice follows
+		return nil, nil
+	case refusal != 0:
+		return nil, os.NewSyscallError("RTM_GETNEXTHOP", refusal)
+	}
+	if device, ok := attributes[unix.NHA_OIF]; ok {
+		return []int{int(binary.NativeEndian.Uint32(device.Value))}, nil
+	}
+	var interfaces []int
+	for member := range slices.Chunk(slices.Clone(attributes[unix.NHA_GROUP].Value), sizeofGroupMember) {
+		found, err := f.nexthopInterfaces(member[:4])
+		if err != nil {
+			return nil, err
+		}
+		interfaces = append(interfaces, found...)
+	}
+	return interfaces, nil
+}
+
+// ask returns the attributes of the reply, valid until the next call, or the
+// kernel's refusal. The kernel answers within the send, so there is no waiting.
+func (f *fib) ask(request *nl.NetlinkRequest, headerSize int) (map[uint16]syscall.NetlinkRouteAttr, unix.Errno, error) {
+	if _, err := unix.Write(f.requests, request.Serialize()); err != nil {
+		return nil, 0, os.NewSyscallError("send a netlink request", err)
+	}
+	for {
+		n, err := unix.Read(f.requests, f.reply)
+		if err != nil {
+			return nil, 0, os.NewSyscallError("read a netlink reply", err)
+		}
+		messages, err := syscall.ParseNetlinkMessage(f.reply[:n])
+		if err != nil {
+			return nil, 0, fmt.Errorf("parse a netlink reply: %w", err)
+		}
+		for _, message := range messages {
+			switch {
+			case message.Header.Seq != request.Seq: // left over from a failed call
+			case len(message.Data) < headerSize:
+				return nil, 0, errors.New("short netlink reply")
+			case message.Header.Type == unix.NLMSG_ERROR:
+				return nil, unix.Errno(-int32(binary.NativeEndian.Uint32(message.Data))), nil
+			default:
+				attributes, err := nl.ParseRouteAttrAsMap(message.Data[headerSize:])
+				return attributes, 0, err
+			}
+		}
+	}
+}

@@ -1,0 +1,80 @@
+package mroute
+
+import (
+	"errors"
+	"fmt"
+
+	"golang.org/x/sys/unix"
+)
+
+// The reasons for which Open fails that an operator can mend.
+var (
+	ErrUnsupported = errors.New("this kernel has no IPv6 multicast routing (MRT6): " +
+		"boot Linux 5.1 or later built with CONFIG_IPV6_MROUTE, or run with --forwarding off")
+	ErrTaken = errors.New("another program, such as pim6d or a second mld-agent, owns IPv6 multicast routing (MRT6): " +
+		"stop it, or run beside it with --forwarding off")
+	ErrNotPermitted = errors.New("not permitted to control IPv6 multicast routing (MRT6): " +
+		"run as root, or grant CAP_NET_RAW and CAP_NET_ADMIN")
+)
+
+// Kernel is the ownership of a network namespace's IPv6 multicast routing table,
+// with the sockets that tell where its streams should come from.
+type Kernel struct {
+	cache   *mrt6Socket
+	unicast *fib
+}
+
+// Open takes over the table of the calling thread's network namespace, and
+// clears whatever earlier owners left in it.
+func Open() (*Kernel, error) {
+	cache, err := openMRT6()
+	if err != nil {
+		return nil, explain(err)
+	}
+	unicast, err := openFIB()
+	if err != nil {
+		return nil, errors.Join(err, cache.close())
+	}
+	return &Kernel{cache: cache, unicast: unicast}, nil
+}
+
+func explain(err error) error {
+	var errno unix.Errno
+	if !errors.As(err, &errno) {
+		return err
+	}
+	switch errno {
+	case unix.ENOPROTOOPT, unix.EOPNOTSUPP, unix.EAFNOSUPPORT:
+		return fmt.Errorf("%w (%w)", ErrUnsupported, err)
+	case unix.EADDRINUSE:
+		return fmt.Errorf("%w (%w)", ErrTaken, err)
+	case unix.EPERM, unix.EACCES:
+		return fmt.Errorf("%w (%w)", ErrNotPermitted, err)
+	default:
+		return err
+	}
+}
+
+// UpcallFD returns a non-blocking descriptor that is readable while
+// Table.ReadUpcalls has work.
+func (k *Kernel) UpcallFD() int { return k.cache.fd }
+
+// NoticeFD returns a non-blocking descriptor that is readable while
+// Table.ReadNotices has work.
+func (k *Kernel) NoticeFD() int { return k.unicast.notices }
+
+// Close removes every entry and interface from the kernel's table and gives it
+// up. A second call does nothing.
+func (k *Kernel) Close() error {
+	return errors.Join(k.cache.close(), k.unicast.close())
+}
+
+// closeFD also forgets the descriptor, whose number may soon be someone else's.
+func closeFD(fd *int) error {
+	if *fd < 0 {
+		return nil
+	}
+	err := unix.Close(*fd)
+	*fd = -1
+	return err
+}

@@ -1,0 +1,231 @@
+package mroute
+
+import (
+	"container/list"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+)
+
+// ErrLimit is reported to OnError when a wanted stream is refused.
+var ErrLimit = errors.New("the limit on multicast routes is reached")
+
+const linkLocalScope = 2 // RFC 4291 section 2.7
+
+type route struct {
+	deadline.Slot // in Table.checks
+
+	key      Key
+	source   *source
+	arrival  int   // the ifindex of the last upcall
+	incoming int   // the ifindex that passes the reverse-path check, or 0
+	entry    entry // as last written
+
+	stale     bool // the kernel may not hold what it should
+	postponed bool // in Table.backlog
+	drop      *list.Element
+
+	created    deadline.Time
+	lastActive deadline.Time
+	counted    counters // at the last check
+}
+
+type routeSet map[*route]struct{}
+
+// ReadUpcalls gives routes to a bounded number of new streams.
+func (t *Table) ReadUpcalls(now deadline.Time) {
+	t.now = now
+	const callsPerUpcall = 4 // read, look up (two), write
+	for range callBudget / callsPerUpcall {
+		switch u, err := t.cache.nextUpcall(); {
+		case err == nil:
+			t.stats.Upcalls++
+			t.resolve(u)
+		case errors.Is(err, errOtherMessage):
+		case errors.Is(err, errDrained):
+			return
+		default:
+			t.fail(err)
+			return
+		}
+	}
+}
+
+func (t *Table) resolve(u upcall) {
+	if u.key.Source.IsUnspecified() {
+		// The kernel would take even a drop entry for (*,G). Left alone, it
+		// discards the packets.
+		return
+	}
+	r := t.routes[u.key]
+	known := r != nil // then someone has flushed its entry
+	if !known {
+		r = &route{key: u.key, source: t.sourceFor(u.key.Source), created: t.now}
+	}
+	if u.slot < maxSlots {
+		r.arrival = t.slots[u.slot]
+	}
+	if !known {
+		if !t.makeRoom(r) {
+			t.stats.Refused++
+			return
+		}
+		t.insert(r)
+	}
+	r.stale, r.lastActive, r.counted = true, t.now, counters{}
+	t.checks.Set(r, t.now.Add(t.checkInterval()))
+	t.update(r)
+}
+
+// makeRoom reports whether r fits, if need be in place of the oldest drop entry.
+func (t *Table) makeRoom(r *route) bool {
+	if len(t.routes) < t.options.Limit {
+		return true
+	}
+	if _, e := t.decide(r); e.outputs == 0 {
+		return false
+	}
+	oldest := t.drops.Front()
+	if oldest == nil {
+		t.report(fmt.Errorf("%w (%d): not forwarding %v", ErrLimit, t.options.Limit, r.key))
+		return false
+	}
+	victim, _ := oldest.Value.(*route)
+	if !t.remove(victim) {
+		return false
+	}
+	t.stats.Evicted++
+	return true
+}
+
+func (t *Table) insert(r *route) {
+	t.routes[r.key] = r
+	if t.groups[r.key.Group] == nil {
+		t.groups[r.key.Group] = routeSet{}
+	}
+	t.groups[r.key.Group][r] = struct{}{}
+	t.sources[r.key.Source] = r.source
+	r.source.routes[r] = struct{}{}
+}
+
+// remove keeps a route whose entry the kernel keeps, and reports false then.
+func (t *Table) remove(r *route) bool {
+	if err := t.cache.remove(r.key); err != nil {
+		t.fail(err)
+		return false
+	}
+	delete(t.routes, r.key)
+	delete(t.groups[r.key.Group], r)
+	if len(t.groups[r.key.Group]) == 0 {
+		delete(t.groups, r.key.Group)
+	}
+	delete(r.source.routes, r)
+	if len(r.source.routes) == 0 {
+		delete(t.sources, r.key.Source)
+	}
+	t.checks.Remove(r)
+	t.setEvictable(r, false)
+	r.postponed = false
+	return true
+}
+
+// decide returns a stream's incoming interface, and the entry that it should have.
+func (t *Table) decide(r *route) (incoming int, e entry) {
+	if mayLeaveLink(r.key) {
+		incoming = t.reversePath(r)
+	}
+	if incoming == 0 {
+		return 0, entry{parent: max(t.slotOf(r.arrival), 0)}
+	}
+	e.parent = t.slotOf(incoming)
+	for slot, ifindex := range t.slots {
+		if ifindex != 0 && ifindex != incoming && t.options.Wants(ifindex, r.key.Source, r.key.Group) {
+			e.outputs |= 1 << slot
+		}
+	}
+	return incoming, e
+}
+
+// mayLeaveLink applies RFC 4007 section 9, as the kernel does not for sources.
+func mayLeaveLink(key Key) bool {
+	return key.Group.As16()[1]&0x0f > linkLocalScope && isRoutable(key.Source)
+}
+
+func isRoutable(source netip.Addr) bool { return source.IsGlobalUnicast() && !source.Is4In6() }
+
+// reversePath picks one of our interfaces among the paths to the source: the one
+// on which the stream arrived if it can. It returns 0 if there is none.
+func (t *Table) reversePath(r *route) int {
+	if slices.Contains(r.source.paths, r.arrival) && t.slotOf(r.arrival) >= 0 {
+		return r.arrival
+	}
+	for _, ifindex := range r.source.paths {
+		if t.slotOf(ifindex) >= 0 {
+			return ifindex
+		}
+	}
+	return 0
+}
+
+// update decides a route again, and tells the kernel of any difference.
+func (t *Table) update(r *route) {
+	incoming, e := t.decide(r)
+	t.setEvictable(r, e.outputs == 0)
+	if r.stale || e != r.entry {
+		if err := t.cache.write(r.key, e); err != nil {
+			t.fail(err)
+			r.stale = true
+			t.checks.Lower(r, t.now.Add(retryDelay))
+			return
+		}
+	}
+	r.incoming, r.entry, r.stale = incoming, e, false
+}
+
+func (t *Table) setEvictable(r *route, evictable bool) {
+	switch {
+	case evictable && r.drop == nil:
+		r.drop = t.drops.PushBack(r)
+	case !evictable && r.drop != nil:
+		t.drops.Remove(r.drop)
+		r.drop = nil
+	}
+}
+
+// updateAll updates every route: some now, the rest in Advance.
+func (t *Table) updateAll() {
+	for _, r := range t.routes {
+		t.postpone(r)
+	}
+	t.workOffBacklog(callBudget)
+}
+
+func (t *Table) postpone(r *route) {
+	if !r.postponed {
+		r.postponed = true
+		t.backlog = append(t.backlog, r)
+	}
+}
+
+func (t *Table) workOffBacklog(budget int) {
+	for _, r := range take(&t.backlog, budget) {
+		if r.postponed { // or else removed since
+			r.postponed = false
+			t.update(r)
+		}
+	}
+}
+
+// take removes up to n values from the front of a queue.
+func take[T any](queue *[]T, n int) []T {
+	front := *queue
+	if len(front) <= n {
+		*queue = nil
+		return front
+	}
+	*queue = front[n:]
+	return front[:n]
+}

@@ -1,0 +1,220 @@
+// Package mroute decides where multicast streams go, and keeps the kernel's IPv6
+// multicast routing table (MRT6) in step.
+//
+// It has no goroutine, lock or clock. One event loop calls a Table when one of
+// the Kernel's descriptors is readable, when listeners change, and at Table.Next.
+package mroute
+
+import (
+	"container/list"
+	"errors"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+)
+
+// What Options fall back to.
+const (
+	DefaultLimit       = 65536
+	DefaultIdleTimeout = 60 * time.Second
+)
+
+const (
+	// callBudget is about how many system calls one method makes before it
+	// leaves the rest to Advance.
+	callBudget = 256
+	// retryDelay is the wait after the kernel failed a request.
+	retryDelay = time.Second
+)
+
+// Options configure a Table.
+type Options struct {
+	// Limit bounds the routes, drop entries included. Zero means DefaultLimit.
+	Limit int
+	// IdleTimeout is how long a route outlives its last packet, at least; at most
+	// it is half as long again. Zero means DefaultIdleTimeout.
+	IdleTimeout time.Duration
+	// Wants reports whether an interface should get a stream. It is required, is
+	// called from the Table's methods, and must not call them.
+	Wants func(ifindex int, source, group netip.Addr) bool
+	// OnError, if set, gets each error that no method returns. Packets can cause them.
+	OnError func(error)
+}
+
+// Key names a stream.
+type Key struct {
+	Source, Group netip.Addr
+}
+
+func (k Key) String() string { return "(" + k.Source.String() + ", " + k.Group.String() + ")" }
+
+// Route describes how a stream is forwarded.
+type Route struct {
+	Key
+	// Incoming is the ifindex on which the stream is accepted, or 0 if on none.
+	Incoming int
+	// Outgoing holds ifindexes in ascending order, and none for a drop entry.
+	Outgoing []int
+	// Packets and Bytes count all that matched, WrongInterface the packets among
+	// them that failed the reverse-path check.
+	Packets, Bytes, WrongInterface uint64
+	Uptime                         time.Duration
+}
+
+// Statistics describe a Table since its start.
+type Statistics struct {
+	Routes, Limit int
+	Upcalls       uint64 // requests from the kernel for an entry
+	Refused       uint64 // upcalls that got none, because of the limit
+	Evicted       uint64 // drop entries that made room for a wanted stream
+	Expired       uint64 // routes removed for lack of packets
+	KernelErrors  uint64 // failed requests to the kernel
+}
+
+// Table holds a route for each stream that reaches one of its interfaces. It is
+// not safe for concurrent use.
+type Table struct {
+	cache   forwardingCache
+	unicast unicastRoutes
+	options Options
+	stats   Statistics
+	now     deadline.Time // the latest time that a caller gave
+
+	slots    [maxSlots]int // the ifindex in each; 0 if free
+	nextSlot int           // where the search for a free one starts
+
+	routes  map[Key]*route
+	groups  map[netip.Addr]routeSet
+	sources map[netip.Addr]*source
+	drops   list.List // of the routes without outputs, oldest first
+
+	backlog []*route               // routes to decide again
+	checks  deadline.Queue[*route] // when to read each route's counters
+	recheck recheck
+}
+
+// NewTable returns a Table without interfaces that programs k.
+func NewTable(k *Kernel, options Options) *Table {
+	return newTable(k.cache, k.unicast, options)
+}
+
+func newTable(cache forwardingCache, unicast unicastRoutes, options Options) *Table {
+	if options.Limit <= 0 {
+		options.Limit = DefaultLimit
+	}
+	if options.IdleTimeout <= 0 {
+		options.IdleTimeout = DefaultIdleTimeout
+	}
+	return &Table{
+		cache:   cache,
+		unicast: unicast,
+		options: options,
+		routes:  map[Key]*route{},
+		groups:  map[netip.Addr]routeSet{},
+		sources: map[netip.Addr]*source{},
+		recheck: recheck{due: deadline.Never},
+	}
+}
+
+// Refresh says that Wants may have changed for a stream on an interface. The
+// zero source stands for every source of the group.
+func (t *Table) Refresh(ifindex int, source, group netip.Addr) {
+	if t.slotOf(ifindex) < 0 {
+		return
+	}
+	if source.IsValid() {
+		if r := t.routes[Key{source, group}]; r != nil {
+			t.update(r)
+		}
+		return
+	}
+	budget := callBudget
+	for r := range t.groups[group] {
+		if budget > 0 {
+			budget--
+			t.update(r)
+		} else {
+			t.postpone(r)
+		}
+	}
+}
+
+// RefreshInterface says that Wants may have changed for any stream on an interface.
+func (t *Table) RefreshInterface(now deadline.Time, ifindex int) {
+	t.now = now
+	if t.slotOf(ifindex) >= 0 {
+		t.updateAll()
+	}
+}
+
+// Next returns when Advance has work: a time already due if some is left over,
+// and Never with no routes and no notice to follow up.
+func (t *Table) Next() deadline.Time {
+	if len(t.backlog) > 0 || len(t.recheck.pending) > 0 {
+		return t.now
+	}
+	return min(t.checks.Next(), t.recheck.due)
+}
+
+// Advance does a bounded part of the work that is due.
+func (t *Table) Advance(now deadline.Time) {
+	t.now = now
+	// Each kind of work has its own share, so that none can starve another.
+	t.recheckSources(callBudget / 4)
+	t.workOffBacklog(callBudget / 2)
+	t.checkCounters(callBudget / 4)
+}
+
+// Keys returns the key of every route, in no order.
+func (t *Table) Keys() []Key {
+	return slices.AppendSeq(make([]Key, 0, len(t.routes)), maps.Keys(t.routes))
+}
+
+// Route returns a route with the kernel's present counters, if there is one.
+func (t *Table) Route(now deadline.Time, key Key) (Route, bool) {
+	r := t.routes[key]
+	if r == nil {
+		return Route{}, false
+	}
+	count, err := t.cache.counters(key)
+	if err != nil && !errors.Is(err, errNoEntry) {
+		t.fail(err)
+	}
+	route := Route{
+		Key:            key,
+		Incoming:       r.incoming,
+		Packets:        count.packets,
+		Bytes:          count.bytes,
+		WrongInterface: count.wrongInterface,
+		Uptime:         now.Sub(r.created),
+	}
+	for slot, ifindex := range t.slots {
+		if ifindex != 0 && r.entry.outputs.has(slot) {
+			route.Outgoing = append(route.Outgoing, ifindex)
+		}
+	}
+	slices.Sort(route.Outgoing)
+	return route, true
+}
+
+// Statistics returns the table's size and counters.
+func (t *Table) Statistics() Statistics {
+	stats := t.stats
+	stats.Routes, stats.Limit = len(t.routes), t.options.Limit
+	return stats
+}
+
+// fail records a failed request to the kernel.
+func (t *Table) fail(err error) {
+	t.stats.KernelErrors++
+	t.report(err)
+}
+
+func (t *Table) report(err error) {
+	if t.options.OnError != nil {
+		t.options.OnError(err)
+	}
+}
