@@ -1,5 +1,7 @@
 package deadline
 
+import "iter"
+
 // Slot records where a value stands in a Queue. Embed it in the value; the zero
 // Slot is not queued. A value can be in one Queue at a time.
 type Slot struct {
@@ -106,4 +108,16 @@ func (q *Queue[T]) settle(hole int, e entry[T]) {
 func (q *Queue[T]) put(index int, e entry[T]) {
 	q.heap[index] = e
 	e.value.slot().position = int32(index + 1)
+}
+
+// All yields the queued values in no particular, but repeatable, order.
+// The queue must not change meanwhile.
+func (q *Queue[T]) All() iter.Seq[T] {
+	return func(yield func(T) bool) {
+		for _, e := range q.heap {
+			if !yield(e.value) {
+				return
+			}
+		}
+	}
 }

@@ -1,0 +1,139 @@
+package membership
+
+import (
+	"bytes"
+	"net/netip"
+	"slices"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/notify"
+)
+
+// address is a netip.Addr without its pointer: a third smaller, and of no
+// interest to the garbage collector.
+type address [16]byte
+
+func (a address) addr() netip.Addr { return netip.AddrFrom16(a) }
+
+// anySource stands for the * of (*,G).
+var anySource netip.Addr
+
+// group is the state of RFC 3810 §7.2. An MLDv1 group is EXCLUDE({},{}).
+type group struct {
+	deadline.Slot
+	exclude bool // the filter mode
+	// checking is set while the filter timer runs down a specific query. It is
+	// RFC 2710's state Checking Listeners.
+	checking bool
+	// The pacer's lines that the group stands in.
+	inLine [lineCount]bool
+
+	address        address
+	lastReporter   address
+	created        deadline.Time
+	filterTimer    deadline.Time // runs in EXCLUDE mode only
+	olderHostTimer deadline.Time // an MLDv1 listener is present until then
+	sources        []source      // sorted by address
+	pending        *pending      // nil unless specific queries are under way
+}
+
+type source struct {
+	address address
+	timer   deadline.Time
+	// excluded puts the source in the Exclude List (Y), where no timer runs.
+	excluded bool
+	// checking is set while the timer runs down a specific query.
+	checking bool
+	// unasked is set until the pacer lets the first of queriesLeft go.
+	unasked     bool
+	queriesLeft uint8
+	// listed is a scratch mark: the record at hand names the source.
+	listed bool
+}
+
+// search returns where a source is, or where it belongs.
+func (g *group) search(a netip.Addr) (int, bool) {
+	key := a.As16()
+	low, high := 0, len(g.sources)
+	for low < high { // slices.BinarySearchFunc would copy each source that it visits
+		middle := (low + high) / 2
+		if bytes.Compare(g.sources[middle].address[:], key[:]) < 0 {
+			low = middle + 1
+		} else {
+			high = middle
+		}
+	}
+	return low, low < len(g.sources) && g.sources[low].address == key
+}
+
+// find returns a source, or nil. The pointer holds until the list changes.
+func (g *group) find(a netip.Addr) *source {
+	if i, found := g.search(a); found {
+		return &g.sources[i]
+	}
+	return nil
+}
+
+// markListed sets listed on just the given sources.
+func (g *group) markListed(sources []netip.Addr) {
+	for i := range g.sources {
+		g.sources[i].listed = false
+	}
+	for _, a := range sources {
+		if s := g.find(a); s != nil {
+			s.listed = true
+		}
+	}
+}
+
+// insertSource adds s at position i, unless the group is full.
+func (t *Table) insertSource(g *group, i int, s source) bool {
+	if len(g.sources) >= t.config.MaxSources {
+		return false
+	}
+	g.sources = slices.Insert(g.sources, i, s)
+	t.sources++
+	return true
+}
+
+func (t *Table) deleteSources(g *group, doomed func(source) bool) {
+	t.sources -= len(g.sources)
+	g.sources = slices.DeleteFunc(g.sources, doomed)
+	t.sources += len(g.sources)
+	if len(g.sources) == 0 {
+		g.sources = nil
+	}
+}
+
+// appendEntries describes the group to routing.
+func (g *group) appendEntries(entries []notify.Change) []notify.Change {
+	group := g.address.addr()
+	if g.exclude {
+		entries = append(entries, notify.Change{Group: group})
+	}
+	for i := range g.sources {
+		if s := &g.sources[i]; s.excluded || !g.exclude {
+			entries = append(entries, notify.Change{Group: group, Source: s.address.addr(), Excluded: s.excluded})
+		}
+	}
+	return entries
+}
+
+// appendRemovals undoes appendEntries, last entry first.
+func (g *group) appendRemovals(changes []notify.Change, reason notify.Reason) []notify.Change {
+	start := len(changes)
+	changes = g.appendEntries(changes)
+	removals := changes[start:]
+	slices.Reverse(removals)
+	for i := range removals {
+		removals[i].Op, removals[i].Reason = notify.Remove, reason
+	}
+	return changes
+}
+
+func expiryReason(checking bool) notify.Reason {
+	if checking {
+		return notify.Leave
+	}
+	return notify.Timeout
+}

@@ -1,0 +1,164 @@
+package membership
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/mld"
+)
+
+// This file sends specific queries (RFC 3810 §7.6.3). It departs from the RFC
+// in one way: a timer is lowered when its first query leaves the pacer, not
+// when the leave arrives, so that nobody is pruned without having been asked.
+// With no backlog the two are the same instant.
+
+// pending holds the specific queries that a group still owes.
+type pending struct {
+	groupDue     deadline.Time // the next Q(MA), or Never
+	sourcesDue   deadline.Time // the next Q(MA,A), or Never
+	groupLeft    int
+	groupUnasked bool
+}
+
+func (p *pending) cancelGroup() {
+	p.groupDue, p.groupLeft, p.groupUnasked = deadline.Never, 0, false
+}
+
+// queryGroup is the action "Send Q(MA)". A leave that repeats one still being
+// checked merges into that check.
+func (t *Table) queryGroup(now deadline.Time, g *group) {
+	if !t.querier || g.checking && g.filterTimer <= now.Add(t.timers.LastListenerQueryTime()) {
+		return
+	}
+	p := t.beginQuery(g)
+	p.groupDue, p.groupLeft, p.groupUnasked = now, t.timers.LastListenerQueries(), true
+}
+
+// querySource is one source's share of the action "Send Q(MA,X)".
+func (t *Table) querySource(now deadline.Time, g *group, s *source) {
+	if !t.querier || s.excluded || s.timer <= now.Add(t.timers.LastListenerQueryTime()) {
+		return
+	}
+	s.unasked, s.queriesLeft = true, uint8(t.timers.LastListenerQueries())
+	t.beginQuery(g).sourcesDue = now
+}
+
+func (t *Table) beginQuery(g *group) *pending {
+	if g.pending == nil {
+		g.pending = &pending{groupDue: deadline.Never, sourcesDue: deadline.Never}
+	}
+	t.pacer.enqueue(g, firstQueries)
+	return g.pending
+}
+
+// retransmit lines the group up if a query is due, and returns when the next
+// one that is not will be.
+func (t *Table) retransmit(now deadline.Time, g *group) deadline.Time {
+	next := deadline.Never
+	if g.pending == nil {
+		return next
+	}
+	for _, due := range [...]deadline.Time{g.pending.groupDue, g.pending.sourcesDue} {
+		if due <= now {
+			t.pacer.enqueue(g, retransmissions)
+		} else {
+			next = min(next, due)
+		}
+	}
+	return next
+}
+
+// CancelQueries drops all specific queries not yet sent. Timers that have been
+// lowered stay so.
+func (t *Table) CancelQueries() {
+	for g := range t.expiries.All() {
+		g.pending, g.inLine = nil, [lineCount]bool{}
+		for i := range g.sources {
+			g.sources[i].unasked, g.sources[i].queriesLeft = false, 0
+		}
+	}
+	t.pacer = pacer{}
+}
+
+// sendQueries gives out as many queries as the pacer allows.
+func (t *Table) sendQueries(now deadline.Time) {
+	for t.pacer.next() <= now {
+		if query, ok := t.pacer.release(now); ok {
+			t.out.Messages = append(t.out.Messages, query)
+		} else if g := t.pacer.dequeue(); g.pending != nil {
+			t.buildQueries(now, g)
+		}
+	}
+}
+
+func (t *Table) buildQueries(now deadline.Time, g *group) {
+	p := g.pending
+	if p.sourcesDue <= now {
+		p.sourcesDue = t.buildSourceQueries(now, g)
+	}
+	if p.groupDue <= now {
+		p.groupDue = t.buildGroupQuery(now, g)
+	}
+	if next := min(p.groupDue, p.sourcesDue); next == deadline.Never {
+		g.pending = nil
+	} else {
+		t.expiries.Lower(g, next)
+	}
+}
+
+// buildGroupQuery is RFC 3810 §7.6.3.1. It returns when to retransmit.
+func (t *Table) buildGroupQuery(now deadline.Time, g *group) deadline.Time {
+	p, limit := g.pending, now.Add(t.timers.LastListenerQueryTime())
+	if p.groupUnasked {
+		p.groupUnasked = false
+		t.lowerFilterTimer(g, limit)
+	}
+	query := t.timers.Query(t.config.Version, g.address.addr())
+	query.Suppress = query.Type == mld.QueryV2 && g.filterTimer > limit
+	t.pacer.hold(query)
+	p.groupLeft--
+	return t.retransmissionTime(now, p.groupLeft > 0)
+}
+
+// buildSourceQueries is RFC 3810 §7.6.3.2. It returns when to retransmit.
+func (t *Table) buildSourceQueries(now deadline.Time, g *group) deadline.Time {
+	limit := now.Add(t.timers.LastListenerQueryTime())
+	var answered, unanswered []netip.Addr
+	more := false
+	for i := range g.sources {
+		s := &g.sources[i]
+		if s.queriesLeft == 0 {
+			continue
+		}
+		if s.unasked {
+			s.unasked = false
+			t.lowerSourceTimer(g, s, limit)
+		}
+		if s.timer > limit {
+			answered = append(answered, s.address.addr())
+		} else {
+			unanswered = append(unanswered, s.address.addr())
+		}
+		s.queriesLeft--
+		more = more || s.queriesLeft > 0
+	}
+	t.holdSourceQueries(g, answered, true)
+	t.holdSourceQueries(g, unanswered, false)
+	return t.retransmissionTime(now, more)
+}
+
+func (t *Table) holdSourceQueries(g *group, sources []netip.Addr, suppress bool) {
+	for chunk := range slices.Chunk(sources, mld.MaxQuerySources(t.mtu)) {
+		query := t.timers.Query(mld.V2, g.address.addr())
+		query.Suppress, query.Sources = suppress, chunk
+		t.pacer.hold(query)
+	}
+}
+
+func (t *Table) retransmissionTime(now deadline.Time, more bool) deadline.Time {
+	if !more {
+		return deadline.Never
+	}
+	return now.Add(t.timers.LastListenerQueryInterval)
+}

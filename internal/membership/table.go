@@ -1,0 +1,133 @@
+// Package membership is a router's record of who listens to what on one link,
+// for MLDv1 (RFC 2710 §6) and MLDv2 (RFC 3810 §7), with the specific queries
+// that check on listeners. It is a pure state machine.
+package membership
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/discard"
+	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/notify"
+)
+
+// expiryBudget bounds the work of one Advance, in groups and sources looked at,
+// so that a mass expiry cannot hold up the caller's other duties.
+const expiryBudget = 2048
+
+// Config holds a table's settings.
+type Config struct {
+	Version    mld.Version
+	MaxGroups  int
+	MaxSources int // for each group
+}
+
+// Output collects what a table gives back. Its owner drains it.
+type Output struct {
+	Changes  []notify.Change
+	Messages []mld.Message // to be sent now
+}
+
+// Table holds the groups of one link.
+type Table struct {
+	config Config
+	out    *Output
+
+	timers            mld.Timers
+	listeningInterval time.Duration
+	querier           bool
+	mtu               int
+
+	groups  map[address]*group
+	sources int
+	// expiries holds every group, no later than its earliest timer. A refresh
+	// leaves it alone; the group finds its real deadline when it comes due.
+	expiries deadline.Queue[*group]
+	pacer    pacer
+}
+
+// New returns an empty table of a non-querier, which appends to out.
+func New(config Config, timers mld.Timers, out *Output) *Table {
+	t := &Table{config: config, out: out, groups: map[address]*group{}}
+	t.SetRole(false, timers)
+	return t
+}
+
+// SetRole states the election's outcome. Running timers keep their deadlines.
+func (t *Table) SetRole(querier bool, timers mld.Timers) {
+	// A deposed MLDv2 querier falls silent (RFC 3810 §7.6.2). An MLDv1 one
+	// finishes the checks that it began (RFC 2710 §6).
+	if t.querier && !querier && t.config.Version == mld.V2 {
+		t.CancelQueries()
+	}
+	t.querier, t.timers, t.listeningInterval = querier, timers, timers.ListeningInterval()
+}
+
+// SetMTU states the size at which queries are split.
+func (t *Table) SetMTU(mtu int) { t.mtu = mtu }
+
+// HearQuery lowers timers for another router's specific query.
+func (t *Table) HearQuery(now deadline.Time, query *mld.Message) {
+	g := t.groups[query.Group.As16()]
+	switch {
+	case g == nil:
+	case t.config.Version == mld.V1:
+		t.hearQueryV1(now, g, query)
+	default:
+		t.hearQueryV2(now, g, query)
+	}
+}
+
+// Next returns when Advance has work to do.
+func (t *Table) Next() deadline.Time { return min(t.expiries.Next(), t.pacer.next()) }
+
+// Advance runs the timers that are due. If they are many it stops early, and
+// Next stays due.
+func (t *Table) Advance(now deadline.Time) {
+	for budget := expiryBudget; budget > 0; {
+		g, due := t.expiries.PopDue(now)
+		if !due {
+			break
+		}
+		budget -= 1 + len(g.sources)
+		t.expire(now, g)
+	}
+	t.sendQueries(now)
+}
+
+// Clear withdraws every group.
+func (t *Table) Clear(reason notify.Reason) {
+	for g := range t.expiries.All() {
+		t.out.Changes = g.appendRemovals(t.out.Changes, reason)
+	}
+	t.groups, t.sources = map[address]*group{}, 0
+	t.expiries, t.pacer = deadline.Queue[*group]{}, pacer{}
+}
+
+// create adds a group in the state INCLUDE({}), which the caller must end.
+func (t *Table) create(now deadline.Time, key address) (*group, discard.Reason) {
+	if len(t.groups) >= t.config.MaxGroups {
+		return nil, discard.GroupLimit
+	}
+	g := &group{address: key, created: now}
+	t.groups[key] = g
+	return g, discard.None
+}
+
+func (t *Table) delete(g *group) {
+	delete(t.groups, g.address)
+	t.expiries.Remove(g)
+	g.pending = nil
+}
+
+func (t *Table) added(g *group, source netip.Addr, excluded bool) {
+	t.out.Changes = append(t.out.Changes, notify.Change{Group: g.address.addr(), Source: source, Excluded: excluded})
+}
+
+func (t *Table) removed(g *group, source netip.Addr, excluded bool, reason notify.Reason) {
+	t.out.Changes = append(t.out.Changes, notify.Change{
+		Group: g.address.addr(), Source: source, Excluded: excluded, Op: notify.Remove, Reason: reason,
+	})
+}

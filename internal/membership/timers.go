@@ -1,0 +1,89 @@
+package membership
+
+import (
+	"github.com/mld-agent/mld-agent/internal/deadline"
+)
+
+func (t *Table) startFilterTimer(now deadline.Time, g *group) {
+	g.filterTimer, g.checking = now.Add(t.listeningInterval), false
+	t.expiries.Lower(g, g.filterTimer)
+	if g.pending != nil && g.pending.groupUnasked { // answered before it was asked
+		g.pending.cancelGroup()
+	}
+}
+
+func (t *Table) lowerFilterTimer(g *group, limit deadline.Time) {
+	g.filterTimer, g.checking = min(g.filterTimer, limit), true
+	t.expiries.Lower(g, g.filterTimer)
+}
+
+func (t *Table) lowerSourceTimer(g *group, s *source, limit deadline.Time) {
+	s.timer, s.checking = min(s.timer, limit), true
+	t.expiries.Lower(g, s.timer)
+}
+
+// expire acts on whichever of a group's timers have run out, and queues the
+// group again for the next.
+func (t *Table) expire(now deadline.Time, g *group) {
+	switch {
+	case !g.exclude:
+		t.expireIncluded(now, g)
+	case g.filterTimer <= now:
+		t.switchToInclude(now, g)
+	default:
+		t.expireRequested(now, g)
+	}
+	if !g.exclude && len(g.sources) == 0 {
+		t.delete(g)
+		return
+	}
+
+	next := t.retransmit(now, g)
+	if g.exclude {
+		next = min(next, g.filterTimer)
+	}
+	for i := range g.sources {
+		if s := &g.sources[i]; !s.excluded {
+			next = min(next, s.timer)
+		}
+	}
+	t.expiries.Set(g, next)
+}
+
+// expireIncluded deletes the sources that nobody wants any more (RFC 3810 §7.3).
+func (t *Table) expireIncluded(now deadline.Time, g *group) {
+	t.deleteSources(g, func(s source) bool {
+		if s.timer <= now {
+			t.removed(g, s.address.addr(), false, expiryReason(s.checking))
+		}
+		return s.timer <= now
+	})
+}
+
+// expireRequested moves the sources that nobody wants any more from the
+// Requested List to the Exclude List (RFC 3810 §7.3).
+func (t *Table) expireRequested(now deadline.Time, g *group) {
+	for i := range g.sources {
+		if s := &g.sources[i]; !s.excluded && s.timer <= now {
+			*s = source{address: s.address, excluded: true}
+			t.added(g, s.address.addr(), true)
+		}
+	}
+}
+
+// switchToInclude turns EXCLUDE(X,Y) into INCLUDE(X) (RFC 3810 §7.5). It
+// announces X before it withdraws (*,G), so that no source of X is ever unwanted.
+func (t *Table) switchToInclude(now deadline.Time, g *group) {
+	reason := expiryReason(g.checking)
+	for i := range g.sources {
+		if s := &g.sources[i]; !s.excluded && now < s.timer {
+			t.added(g, s.address.addr(), false)
+		}
+	}
+	t.out.Changes = g.appendRemovals(t.out.Changes, reason)
+	t.deleteSources(g, func(s source) bool { return s.excluded || s.timer <= now })
+	g.exclude, g.checking = false, false
+	if g.pending != nil {
+		g.pending.cancelGroup()
+	}
+}

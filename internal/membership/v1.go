@@ -1,0 +1,52 @@
+package membership
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/discard"
+	"github.com/mld-agent/mld-agent/internal/mld"
+)
+
+// In version 1 this file follows the two diagrams of RFC 2710 §6. No Listeners
+// Present is a missing group, and Checking Listeners a group with checking set.
+// In version 2 it translates for older listeners (RFC 3810 §8.3.2).
+
+// ReportV1 applies a valid MLDv1 Report.
+func (t *Table) ReportV1(now deadline.Time, from, group netip.Addr) discard.Reason {
+	// Any state to Listeners Present: notify routing + if new, start timer.
+	refusal := t.Record(now, from, mld.Record{Type: mld.IsExclude, Group: group})
+	if g := t.groups[group.As16()]; g != nil {
+		g.olderHostTimer = now.Add(t.listeningInterval)
+		if t.config.Version == mld.V1 {
+			g.pending = nil // clear retransmit timer
+		}
+	}
+	return refusal
+}
+
+// Done applies a valid MLDv1 Done.
+func (t *Table) Done(now deadline.Time, from, group netip.Addr) {
+	g := t.groups[group.As16()]
+	switch {
+	case g == nil:
+	case t.config.Version == mld.V2:
+		if now < g.olderHostTimer {
+			t.Record(now, from, mld.Record{Type: mld.ToInclude, Group: group})
+		}
+	case !g.checking:
+		// Querier only, Listeners Present to Checking Listeners: start timer*,
+		// start retransmit timer, send a specific query.
+		t.queryGroup(now, g)
+		t.sendQueries(now)
+	}
+}
+
+// hearQueryV1 takes a non-querier from Listeners Present to Checking Listeners:
+// start timer*.
+func (t *Table) hearQueryV1(now deadline.Time, g *group, query *mld.Message) {
+	if !t.querier && !g.checking {
+		t.lowerFilterTimer(g, now.Add(time.Duration(t.timers.LastListenerQueries())*query.MaxResponseDelay))
+	}
+}

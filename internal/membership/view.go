@@ -1,0 +1,91 @@
+package membership
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/notify"
+)
+
+// Group describes a group's state at one instant.
+type Group struct {
+	Address      netip.Addr
+	Exclude      bool
+	Sources      []Source // sorted
+	Uptime       time.Duration
+	ExpiresIn    time.Duration // of the filter timer, or in INCLUDE mode of the last source
+	Version      mld.Version   // V1 while an MLDv1 listener is present
+	LastReporter netip.Addr
+}
+
+// Source describes one source of a Group.
+type Source struct {
+	Address   netip.Addr
+	Forward   bool
+	ExpiresIn time.Duration // zero unless Forward
+}
+
+// Size returns the number of groups, and of sources in all of them.
+func (t *Table) Size() (groups, sources int) { return len(t.groups), t.sources }
+
+// Wants reports whether the link wants traffic from source to group (RFC 3810 §7.3).
+func (t *Table) Wants(source, group netip.Addr) bool {
+	g := t.groups[group.As16()]
+	if g == nil {
+		return false
+	}
+	if s := g.find(source); s != nil {
+		return !s.excluded
+	}
+	return g.exclude
+}
+
+// Entries returns the changes that build the table from nothing.
+func (t *Table) Entries() []notify.Change {
+	entries := make([]notify.Change, 0, max(len(t.groups), t.sources))
+	for g := range t.expiries.All() {
+		entries = g.appendEntries(entries)
+	}
+	return entries
+}
+
+// Addresses returns the addresses of all groups, unsorted.
+func (t *Table) Addresses() []netip.Addr {
+	addresses := make([]netip.Addr, 0, len(t.groups))
+	for g := range t.expiries.All() {
+		addresses = append(addresses, g.address.addr())
+	}
+	return addresses
+}
+
+// Group describes one group, if the table holds it.
+func (t *Table) Group(now deadline.Time, address netip.Addr) (Group, bool) {
+	g := t.groups[address.As16()]
+	if g == nil {
+		return Group{}, false
+	}
+	view := Group{
+		Address:      address,
+		Exclude:      g.exclude,
+		Uptime:       now.Sub(g.created),
+		Version:      t.config.Version,
+		LastReporter: g.lastReporter.addr(),
+	}
+	if now < g.olderHostTimer {
+		view.Version = mld.V1
+	}
+	for _, s := range g.sources {
+		source := Source{Address: s.address.addr(), Forward: !s.excluded}
+		if source.Forward {
+			source.ExpiresIn = max(0, s.timer.Sub(now))
+		}
+		view.Sources = append(view.Sources, source)
+		view.ExpiresIn = max(view.ExpiresIn, source.ExpiresIn)
+	}
+	if g.exclude {
+		view.ExpiresIn = max(0, g.filterTimer.Sub(now))
+	}
+	return view, true
+}

@@ -1,0 +1,105 @@
+// Package selector picks interfaces by name or glob, and addresses by prefix.
+package selector
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"path"
+	"strings"
+)
+
+// Pattern is an interface name, or a glob in the syntax of path.Match.
+type Pattern string
+
+// ParsePattern validates a name or glob.
+func ParsePattern(text string) (Pattern, error) {
+	const maxNameLength = 15 // IFNAMSIZ, less the terminator
+	pattern := Pattern(text)
+	if text == "" {
+		return "", errors.New("the interface name is empty")
+	}
+	if _, err := path.Match(text, ""); err != nil {
+		return "", fmt.Errorf("%q is not a valid glob: use *, ? and [a-z]", text)
+	}
+	if strings.ContainsAny(text, "/ \t\r\n") {
+		return "", fmt.Errorf("%q cannot name an interface: it holds a slash or white space", text)
+	}
+	if !pattern.IsGlob() && len(text) > maxNameLength {
+		return "", fmt.Errorf("%q cannot name an interface: Linux allows %d characters", text, maxNameLength)
+	}
+	return pattern, nil
+}
+
+// IsGlob reports whether p can match more than one name.
+func (p Pattern) IsGlob() bool { return strings.ContainsAny(string(p), `*?[\`) }
+
+// Matches reports whether p selects the named interface.
+func (p Pattern) Matches(name string) bool {
+	matched, _ := path.Match(string(p), name) // ParsePattern has ruled out an error
+	return matched
+}
+
+// Interfaces selects the names that match any of its patterns, or all if empty.
+type Interfaces []Pattern
+
+// Selects reports whether the named interface is selected.
+func (s Interfaces) Selects(name string) bool {
+	for _, pattern := range s {
+		if pattern.Matches(name) {
+			return true
+		}
+	}
+	return len(s) == 0
+}
+
+// Prefixes is a set of IPv6 addresses.
+type Prefixes []netip.Prefix
+
+// ParsePrefix reads an IPv6 prefix. A bare address stands for itself alone.
+func ParsePrefix(text string) (netip.Prefix, error) {
+	full := text
+	if !strings.Contains(text, "/") {
+		full += "/128"
+	}
+	prefix, err := netip.ParsePrefix(full)
+	if err != nil || !prefix.Addr().Is6() {
+		return netip.Prefix{}, fmt.Errorf("%q is not an IPv6 address or prefix", text)
+	}
+	return prefix.Masked(), nil
+}
+
+// ParseGroupPrefix is ParsePrefix for a prefix that must hold multicast addresses.
+func ParseGroupPrefix(text string) (netip.Prefix, error) {
+	prefix, err := ParsePrefix(text)
+	if err == nil && !prefix.Overlaps(netip.MustParsePrefix("ff00::/8")) {
+		return netip.Prefix{}, fmt.Errorf("%q holds no multicast address: groups are in ff00::/8", text)
+	}
+	return prefix, err
+}
+
+// Contains reports whether any prefix holds address.
+func (s Prefixes) Contains(address netip.Addr) bool {
+	for _, prefix := range s {
+		if prefix.Contains(address) {
+			return true
+		}
+	}
+	return false
+}
+
+// Selects is Contains, except that an empty set selects everything.
+func (s Prefixes) Selects(address netip.Addr) bool { return len(s) == 0 || s.Contains(address) }
+
+// ParseAll applies parse to each text, and stops at the first error.
+func ParseAll[T any](texts []string, parse func(string) (T, error)) ([]T, error) {
+	values := make([]T, 0, len(texts))
+	for _, text := range texts {
+		value, err := parse(text)
+		if err != nil {
+			return nil, err
+		}
+		values = append(values, value)
+	}
+	return values, nil
+}
