@@ -6,9 +6,7 @@
 package client
 
 import (
-	"context"
 	"fmt"
-	"net"
 	"time"
 
 	"google.golang.org/grpc"
@@ -51,11 +49,11 @@ func WithDialOptions(options ...grpc.DialOption) Option {
 // New returns a client of the agent on the given Unix socket. It connects on
 // first use, so the agent need not be running yet.
 func New(socket string, options ...Option) (*Client, error) {
+	dialer := &socketDialer{path: socket}
 	s := settings{dialOptions: []grpc.DialOption{
-		// A path is dialled directly, because not every path survives being a URL.
-		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "unix", socket)
-		}),
+		grpc.WithContextDialer(dialer.dial),
+		grpc.WithChainUnaryInterceptor(dialer.explainCall),
+		grpc.WithChainStreamInterceptor(dialer.explainStream),
 		grpc.WithTransportCredentials(insecure.NewCredentials()),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxResponseSize)),
 		grpc.WithConnectParams(grpc.ConnectParams{

@@ -1,0 +1,105 @@
+package client
+
+import "slices"
+
+// difference collects changes in an order in which no source that is wanted
+// both before and after is unwanted in between.
+type difference struct {
+	joins, exclusions, liftedExclusions, leaves []Event
+}
+
+func (d *difference) add(m Membership) {
+	list := &d.joins
+	if m.Excluded {
+		list = &d.exclusions
+	}
+	*list = append(*list, Event{Kind: Added, Membership: m})
+}
+
+func (d *difference) remove(m Membership, reason Reason) {
+	list := &d.leaves
+	if m.Excluded {
+		list = &d.liftedExclusions
+	}
+	*list = append(*list, Event{Kind: Removed, Membership: m, Reason: reason})
+}
+
+// compare collects what turns before into the table of after.
+func (d *difference) compare(before table, after *link) {
+	reason := ReasonUnspecified
+	if after.status.State.lost() {
+		reason = ReasonLinkLoss
+	}
+	for _, e := range onlyIn(after.table, before) {
+		d.add(e.on(after.status.Name))
+	}
+	for _, e := range onlyIn(before, after.table) {
+		d.remove(e.on(after.status.Name), reason)
+	}
+}
+
+func (d *difference) appendTo(events []Event) []Event {
+	for _, list := range [...][]Event{d.joins, d.exclusions, d.liftedExclusions, d.leaves} {
+		events = append(events, list...)
+	}
+	return events
+}
+
+// onlyIn returns the entries of a that b lacks, sorted.
+func onlyIn(a, b table) []entry {
+	var entries []entry
+	for e := range a.all() {
+		if !b.has(e) {
+			entries = append(entries, e)
+		}
+	}
+	slices.SortFunc(entries, compareEntries)
+	return entries
+}
+
+// mergedChanges finds the net effect of the agent's events on tables that hold
+// earlier entries. Judged one by one, +(*,G) would lift a held exclusion that
+// the next event of the same batch confirms.
+type mergedChanges struct {
+	touched []touchedEntry
+	seen    map[linkEntry]bool
+}
+
+type linkEntry struct {
+	link  *link
+	entry entry
+}
+
+type touchedEntry struct {
+	linkEntry
+	wasPresent bool
+	reason     Reason
+}
+
+// note must be called before the agent's change to e is made.
+func (m *mergedChanges) note(l *link, e entry, reason Reason) {
+	if m.seen == nil {
+		m.seen = map[linkEntry]bool{}
+	}
+	for _, affected := range l.affectedBy(e) {
+		if key := (linkEntry{l, affected}); !m.seen[key] {
+			m.seen[key] = true
+			m.touched = append(m.touched, touchedEntry{key, l.has(affected), reason})
+		}
+		reason = ReasonFilterChange // All but e itself change only as a consequence.
+	}
+}
+
+func (m *mergedChanges) flush(events []Event) []Event {
+	var changes difference
+	for _, t := range m.touched {
+		switch present := t.link.has(t.entry); {
+		case present && !t.wasPresent:
+			changes.add(t.entry.on(t.link.status.Name))
+		case !present && t.wasPresent:
+			changes.remove(t.entry.on(t.link.status.Name), t.reason)
+		}
+	}
+	*m = mergedChanges{}
+	return changes.appendTo(events)
+}
