@@ -40,6 +40,8 @@ has the kernel forward those groups, and streams every change over gRPC.`,
 		SilenceUsage:  true,
 	}
 	root.AddCommand(
+		newShowCommand(),
+		newWatchCommand(),
 		newVersionCommand(),
 	)
 	return root

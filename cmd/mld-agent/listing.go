@@ -1,0 +1,112 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"google.golang.org/protobuf/types/known/durationpb"
+)
+
+// tableBlockRows bounds the rows that are held in memory to be aligned.
+const tableBlockRows = 10_000
+
+// listing prints a list of any length as a table or as one JSON object.
+type listing[Item any] struct {
+	key    string // Of the JSON array.
+	header []any
+	rows   func(*textTable, Item)
+	object func(Item) any
+}
+
+func (l listing[Item]) print(r showRequest, items iter.Seq2[Item, error]) error {
+	if r.json {
+		return l.printJSON(r.out, items)
+	}
+	table := newTextTable(r.out)
+	table.row(l.header...)
+	for item, err := range items {
+		if err = cmp.Or(err, table.err); err != nil {
+			return err
+		}
+		l.rows(table, item)
+	}
+	return table.flush()
+}
+
+// printJSON leaves the object unclosed on an error, so that a part cannot pass for the whole.
+func (l listing[Item]) printJSON(out io.Writer, items iter.Seq2[Item, error]) error {
+	w := bufio.NewWriter(out) // Keeps the first write error for Flush.
+	_, _ = fmt.Fprintf(w, "{%q:[", l.key)
+	separator := ""
+	for item, err := range items {
+		if err != nil {
+			return err
+		}
+		object, err := json.Marshal(l.object(item))
+		if err != nil {
+			return err
+		}
+		if _, err := fmt.Fprintf(w, "%s%s", separator, object); err != nil {
+			return err
+		}
+		separator = ","
+	}
+	_, _ = w.WriteString("]}\n")
+	return w.Flush()
+}
+
+// textTable aligns columns, and shows an empty cell as "-".
+type textTable struct {
+	buffer  *bufio.Writer
+	aligner *tabwriter.Writer
+	rows    int
+	err     error
+}
+
+func newTextTable(out io.Writer) *textTable {
+	buffer := bufio.NewWriter(out)
+	return &textTable{buffer: buffer, aligner: tabwriter.NewWriter(buffer, 0, 0, 2, ' ', 0)}
+}
+
+func (t *textTable) row(cells ...any) {
+	texts := make([]string, len(cells))
+	for i, cell := range cells {
+		texts[i] = cmp.Or(fmt.Sprint(cell), "-")
+	}
+	_, err := fmt.Fprintln(t.aligner, strings.Join(texts, "\t"))
+	t.err = cmp.Or(t.err, err)
+	if t.rows++; t.rows%tableBlockRows == 0 {
+		t.err = t.flush()
+	}
+}
+
+func (t *textTable) flush() error {
+	return cmp.Or(t.err, errors.Join(t.aligner.Flush(), t.buffer.Flush()))
+}
+
+// durationCell is to the second, or to the millisecond where a second is too coarse.
+func durationCell(d *durationpb.Duration) string {
+	switch value := d.AsDuration(); {
+	case d == nil:
+		return ""
+	case value < time.Second:
+		return value.Round(time.Millisecond).String()
+	case value < 10*time.Second:
+		return value.Round(100 * time.Millisecond).String()
+	default:
+		return value.Round(time.Second).String()
+	}
+}
+
+// jsonSeconds is to the millisecond.
+func jsonSeconds(d *durationpb.Duration) float64 {
+	return float64(d.AsDuration().Milliseconds()) / 1000
+}

@@ -1,0 +1,175 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
+	"github.com/mld-agent/mld-agent/client"
+)
+
+func showInterfaces(ctx context.Context, r showRequest) error {
+	stream, err := r.api.ListInterfaces(ctx, &mldv1.ListInterfacesRequest{Interfaces: r.interfaces})
+	if err != nil {
+		return err
+	}
+	return listing[*mldv1.Interface]{
+		key:    "interfaces",
+		header: []any{"INTERFACE", "STATE", "MLD", "ADDRESS", "QUERIER", "INTERVAL", "GROUPS", "SOURCES", "FORWARDING", "NOTES"},
+		rows:   interfaceRow,
+		object: interfaceObject,
+	}.print(r, streamItems(stream, (*mldv1.ListInterfacesResponse).GetInterfaces))
+}
+
+func interfaceRow(table *textTable, i *mldv1.Interface) {
+	s := i.GetStatus()
+	querier, forwarding := s.GetQuerier(), "no"
+	if s.GetIsQuerier() {
+		querier = "self"
+	}
+	if i.GetForwarding() {
+		forwarding = "yes"
+	}
+	var notes []string
+	if s.GetDetail() != "" {
+		notes = append(notes, s.GetDetail())
+	}
+	if s.GetLearning() {
+		notes = append(notes, "learning")
+	}
+	if i.GetForwardingError() != "" {
+		notes = append(notes, i.GetForwardingError())
+	}
+	table.row(s.GetName(), client.State(s.GetState()), versionCell(s.GetVersion()), s.GetAddress(), querier,
+		durationCell(i.GetQueryInterval()), i.GetGroups(), i.GetSources(), forwarding, strings.Join(notes, "; "))
+}
+
+func interfaceObject(i *mldv1.Interface) any {
+	s := i.GetStatus()
+	return struct {
+		Name                  string  `json:"name"`
+		Index                 uint32  `json:"index"`
+		State                 string  `json:"state"`
+		Detail                string  `json:"detail"`
+		Address               string  `json:"address"`
+		Querier               string  `json:"querier"`
+		IsQuerier             bool    `json:"is_querier"`
+		Learning              bool    `json:"learning"`
+		Version               uint32  `json:"version"`
+		MTU                   uint32  `json:"mtu"`
+		Robustness            uint32  `json:"robustness"`
+		QueryInterval         float64 `json:"query_interval_seconds"`
+		QueryResponseInterval float64 `json:"query_response_interval_seconds"`
+		Groups                uint64  `json:"groups"`
+		Sources               uint64  `json:"sources"`
+		Forwarding            bool    `json:"forwarding"`
+		ForwardingError       string  `json:"forwarding_error"`
+	}{
+		s.GetName(), s.GetIndex(), client.State(s.GetState()).String(), s.GetDetail(),
+		s.GetAddress(), s.GetQuerier(), s.GetIsQuerier(), s.GetLearning(), s.GetVersion(),
+		i.GetMtu(), i.GetRobustness(), jsonSeconds(i.GetQueryInterval()), jsonSeconds(i.GetQueryResponseInterval()),
+		i.GetGroups(), i.GetSources(), i.GetForwarding(), i.GetForwardingError(),
+	}
+}
+
+func showGroups(ctx context.Context, r showRequest) error {
+	stream, err := r.api.ListGroups(ctx, &mldv1.ListGroupsRequest{Interfaces: r.interfaces, GroupPrefixes: r.groups.texts()})
+	if err != nil {
+		return err
+	}
+	return listing[*mldv1.Group]{
+		key:    "groups",
+		header: []any{"INTERFACE", "GROUP", "MODE", "SOURCE", "FORWARD", "EXPIRES", "UPTIME", "MLD", "REPORTER"},
+		rows:   groupRows,
+		object: groupObject,
+	}.print(r, streamItems(stream, (*mldv1.ListGroupsResponse).GetGroups))
+}
+
+// groupRows gives each source a full row, so that grep finds all about it.
+func groupRows(table *textTable, g *mldv1.Group) {
+	row := func(source, forward, expires string) {
+		table.row(g.GetInterface(), g.GetGroup(), filterModeWord(g.GetMode()), source, forward, expires,
+			durationCell(g.GetUptime()), versionCell(g.GetVersion()), g.GetLastReporter())
+	}
+	if g.GetMode() == mldv1.FilterMode_FILTER_MODE_EXCLUDE {
+		row("*", "yes", durationCell(g.GetExpiresIn()))
+	}
+	for _, source := range g.GetSources() {
+		if source.GetForward() {
+			row(source.GetAddress(), "yes", durationCell(source.GetExpiresIn()))
+		} else {
+			row(source.GetAddress(), "no", "")
+		}
+	}
+}
+
+func groupObject(g *mldv1.Group) any {
+	type source struct {
+		Address   string  `json:"address"`
+		Forward   bool    `json:"forward"`
+		ExpiresIn float64 `json:"expires_in_seconds,omitempty"`
+	}
+	sources := make([]source, 0, len(g.GetSources()))
+	for _, s := range g.GetSources() {
+		sources = append(sources, source{s.GetAddress(), s.GetForward(), jsonSeconds(s.GetExpiresIn())})
+	}
+	return struct {
+		Interface    string   `json:"interface"`
+		Group        string   `json:"group"`
+		Mode         string   `json:"mode"`
+		Sources      []source `json:"sources"`
+		Uptime       float64  `json:"uptime_seconds"`
+		ExpiresIn    float64  `json:"expires_in_seconds"`
+		Version      uint32   `json:"version"`
+		LastReporter string   `json:"last_reporter"`
+	}{
+		g.GetInterface(), g.GetGroup(), filterModeWord(g.GetMode()), sources,
+		jsonSeconds(g.GetUptime()), jsonSeconds(g.GetExpiresIn()), g.GetVersion(), g.GetLastReporter(),
+	}
+}
+
+func showRoutes(ctx context.Context, r showRequest) error {
+	stream, err := r.api.ListRoutes(ctx, &mldv1.ListRoutesRequest{GroupPrefixes: r.groups.texts()})
+	if err != nil {
+		return err
+	}
+	return listing[*mldv1.Route]{
+		key:    "routes",
+		header: []any{"SOURCE", "GROUP", "IN", "OUT", "PACKETS", "BYTES", "WRONG-IF", "UPTIME"},
+		rows:   routeRow,
+		object: routeObject,
+	}.print(r, streamItems(stream, (*mldv1.ListRoutesResponse).GetRoutes))
+}
+
+func routeRow(table *textTable, r *mldv1.Route) {
+	table.row(r.GetSource(), r.GetGroup(), r.GetIncomingInterface(), strings.Join(r.GetOutgoingInterfaces(), ","),
+		r.GetPackets(), r.GetBytes(), r.GetWrongInterfacePackets(), durationCell(r.GetUptime()))
+}
+
+func routeObject(r *mldv1.Route) any {
+	return struct {
+		Source                string   `json:"source"`
+		Group                 string   `json:"group"`
+		IncomingInterface     string   `json:"incoming_interface"`
+		OutgoingInterfaces    []string `json:"outgoing_interfaces"`
+		Packets               uint64   `json:"packets"`
+		Bytes                 uint64   `json:"bytes"`
+		WrongInterfacePackets uint64   `json:"wrong_interface_packets"`
+		Uptime                float64  `json:"uptime_seconds"`
+	}{
+		r.GetSource(), r.GetGroup(), r.GetIncomingInterface(), append([]string{}, r.GetOutgoingInterfaces()...),
+		r.GetPackets(), r.GetBytes(), r.GetWrongInterfacePackets(), jsonSeconds(r.GetUptime()),
+	}
+}
+
+func filterModeWord(mode mldv1.FilterMode) string {
+	return strings.ToLower(strings.TrimPrefix(mode.String(), "FILTER_MODE_"))
+}
+
+func versionCell(mldVersion uint32) string {
+	if mldVersion == 0 {
+		return ""
+	}
+	return fmt.Sprintf("v%d", mldVersion)
+}
