@@ -1,0 +1,193 @@
+package mroute
+
+import (
+	"errors"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+)
+
+var (
+	sourceA = netip.MustParseAddr("2001:db8::a")
+	sourceB = netip.MustParseAddr("2001:db8::b")
+	group   = netip.MustParseAddr("ff1e::1")
+	streamA = Key{sourceA, group}
+	streamB = Key{sourceB, group}
+
+	errInjected = errors.New("injected failure")
+)
+
+// numbered returns distinct streams of one source.
+func numbered(n int) Key {
+	return Key{sourceA, netip.AddrFrom16([16]byte{0xff, 0x1e, 13: 1, 14: byte(n >> 8), 15: byte(n)})}
+}
+
+// interest is a set of joins. A zero Source joins every source.
+type interest map[join]bool
+
+type join struct {
+	ifindex int
+	key     Key
+}
+
+func (i interest) wants(ifindex int, source, group netip.Addr) bool {
+	return i[join{ifindex, Key{source, group}}] || i[join{ifindex, Key{Group: group}}]
+}
+
+// model records a Table's decisions in virtual time. The guest tests check what
+// it assumes of the kernel.
+type model struct {
+	*Table
+	t      *testing.T
+	clock  deadline.Time
+	joins  interest
+	errors []error
+
+	devices [maxSlots]int
+	entries map[Key]entry
+	counts  map[Key]counters
+	upcalls []upcall
+	paths   []int // to every source
+	notices int
+
+	writes, lookups int
+	failure         error // of writes and lookups
+}
+
+// newModel has interfaces 1 to 3, and every source behind the first.
+func newModel(t *testing.T, limit int) *model {
+	t.Helper()
+	m := &model{t: t, joins: interest{}, entries: map[Key]entry{}, counts: map[Key]counters{}, paths: []int{1}}
+	m.Table = newTable(m, m, Options{
+		Limit:   limit,
+		Wants:   m.joins.wants,
+		OnError: func(err error) { m.errors = append(m.errors, err) },
+	})
+	m.add(1, 2, 3)
+	return m
+}
+
+func (m *model) addInterface(slot, ifindex int) error {
+	if m.devices[slot] != 0 {
+		return errSlotInUse
+	}
+	m.devices[slot] = ifindex
+	return nil
+}
+
+func (m *model) removeInterface(slot int) error {
+	m.devices[slot] = 0
+	return nil
+}
+
+func (m *model) write(key Key, e entry) error {
+	m.writes++
+	if m.failure == nil {
+		m.entries[key] = e
+	}
+	return m.failure
+}
+
+func (m *model) remove(key Key) error {
+	delete(m.entries, key)
+	delete(m.counts, key)
+	return nil
+}
+
+func (m *model) counters(key Key) (counters, error) {
+	if _, ok := m.entries[key]; !ok {
+		return counters{}, errNoEntry
+	}
+	return m.counts[key], nil
+}
+
+func (m *model) nextUpcall() (upcall, error) {
+	if len(m.upcalls) == 0 {
+		return upcall{}, errDrained
+	}
+	return take(&m.upcalls, 1)[0], nil
+}
+
+func (m *model) interfacesTo(netip.Addr) ([]int, error) {
+	m.lookups++
+	return slices.Clone(m.paths), m.failure
+}
+
+func (m *model) nextNotice() error {
+	if m.notices == 0 {
+		return errDrained
+	}
+	m.notices--
+	return nil
+}
+
+func (m *model) add(ifindexes ...int) {
+	m.t.Helper()
+	for _, ifindex := range ifindexes {
+		if err := m.AddInterface(m.clock, ifindex); err != nil {
+			m.t.Fatal(err)
+		}
+	}
+}
+
+func (m *model) join(ifindex int, key Key, joined bool) {
+	m.joins[join{ifindex, key}] = joined
+	m.Refresh(ifindex, key.Source, key.Group)
+}
+
+func (m *model) packet(ifindex int, key Key) {
+	slot := slices.Index(m.devices[:], ifindex)
+	if _, ok := m.entries[key]; !ok {
+		m.upcalls = append(m.upcalls, upcall{key, slot})
+		m.ReadUpcalls(m.clock)
+	}
+	if e, ok := m.entries[key]; ok {
+		count := m.counts[key]
+		count.packets++
+		if e.parent != slot {
+			count.wrongInterface++
+		}
+		m.counts[key] = count
+	}
+}
+
+func (m *model) reroute(paths ...int) {
+	m.paths = paths
+	m.notices++
+	m.ReadNotices(m.clock)
+}
+
+func (m *model) wait(d time.Duration) {
+	end := m.clock.Add(d)
+	for m.Next() <= end {
+		m.clock = max(m.clock, m.Next())
+		m.Advance(m.clock)
+	}
+	m.clock = end
+}
+
+// expect checks a route, both as the Table shows it and as it was written.
+func (m *model) expect(key Key, incoming int, outgoing ...int) {
+	m.t.Helper()
+	route, ok := m.Route(m.clock, key)
+	if !ok || route.Incoming != incoming || !slices.Equal(route.Outgoing, outgoing) {
+		m.t.Fatalf("route %v: found %t, %d to %v; want %d to %v", key, ok, route.Incoming, route.Outgoing, incoming, outgoing)
+	}
+	var outputs slotSet
+	for _, ifindex := range outgoing {
+		outputs |= 1 << slices.Index(m.devices[:], ifindex)
+	}
+	if e, ok := m.entries[key]; !ok || e.outputs != outputs || incoming != 0 && m.devices[e.parent] != incoming {
+		m.t.Fatalf("entry %v: found %t, %+v with slots %v; want %d to %v", key, ok, e, m.devices, incoming, outgoing)
+	}
+}
+
+func (m *model) expectStatistics(want Statistics) {
+	m.t.Helper()
+	if got := m.Statistics(); got != want || len(m.entries) != want.Routes {
+		m.t.Fatalf("%d entries and %+v, want %+v", len(m.entries), got, want)
+	}
+}
