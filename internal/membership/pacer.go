@@ -47,15 +47,15 @@ func (p *pacer) enqueue(g *group, l line) {
 	}
 }
 
-// dequeue returns the group whose turn is next. There must be one.
-func (p *pacer) dequeue() *group {
+// dequeue returns the group whose turn is next, and its line. There must be one.
+func (p *pacer) dequeue() (*group, line) {
 	l := retransmissions
 	if len(p.lines[l]) == 0 {
 		l = firstQueries
 	}
 	g := popFront(&p.lines[l])
 	g.inLine[l] = false
-	return g
+	return g, l
 }
 
 func (p *pacer) hold(query mld.Message) { p.held = append(p.held, query) }

@@ -15,10 +15,12 @@ import (
 
 // pending holds the specific queries that a group still owes.
 type pending struct {
-	groupDue     deadline.Time // the next Q(MA), or Never
-	sourcesDue   deadline.Time // the next Q(MA,A), or Never
-	groupLeft    int
-	groupUnasked bool
+	groupDue   deadline.Time // the next retransmission of Q(MA), or Never
+	sourcesDue deadline.Time // the next retransmission of Q(MA,A), or Never
+	groupLeft  int
+	// A first query waits in the line for first queries. Were it to slip in
+	// among the retransmissions, it would make those of other groups late.
+	groupUnasked, sourcesUnasked bool
 }
 
 func (p *pending) cancelGroup() {
@@ -32,7 +34,7 @@ func (t *Table) queryGroup(now deadline.Time, g *group) {
 		return
 	}
 	p := t.beginQuery(g)
-	p.groupDue, p.groupLeft, p.groupUnasked = now, t.timers.LastListenerQueries(), true
+	p.groupDue, p.groupLeft, p.groupUnasked = deadline.Never, t.timers.LastListenerQueries(), true
 }
 
 // querySource is one source's share of the action "Send Q(MA,X)".
@@ -41,7 +43,7 @@ func (t *Table) querySource(now deadline.Time, g *group, s *source) {
 		return
 	}
 	s.unasked, s.queriesLeft = true, uint8(t.timers.LastListenerQueries())
-	t.beginQuery(g).sourcesDue = now
+	t.beginQuery(g).sourcesUnasked = true
 }
 
 func (t *Table) beginQuery(g *group) *pending {
@@ -86,24 +88,27 @@ func (t *Table) sendQueries(now deadline.Time) {
 	for t.pacer.next() <= now {
 		if query, ok := t.pacer.release(now); ok {
 			t.out.Messages = append(t.out.Messages, query)
-		} else if g := t.pacer.dequeue(); g.pending != nil {
-			t.buildQueries(now, g)
+		} else if g, l := t.pacer.dequeue(); g.pending != nil {
+			t.buildQueries(now, g, l == firstQueries)
 		}
 	}
 }
 
-func (t *Table) buildQueries(now deadline.Time, g *group) {
+// buildQueries takes a group's turn: retransmissions that are due, and with
+// first set, the queries not yet asked.
+func (t *Table) buildQueries(now deadline.Time, g *group, first bool) {
 	p := g.pending
-	if p.sourcesDue <= now {
-		p.sourcesDue = t.buildSourceQueries(now, g)
+	if p.sourcesDue <= now || first && p.sourcesUnasked {
+		p.sourcesDue = t.buildSourceQueries(now, g, first)
+		p.sourcesUnasked = p.sourcesUnasked && !first
 	}
-	if p.groupDue <= now {
+	if p.groupDue <= now || first && p.groupUnasked {
 		p.groupDue = t.buildGroupQuery(now, g)
 	}
-	if next := min(p.groupDue, p.sourcesDue); next == deadline.Never {
-		g.pending = nil
-	} else {
+	if next := min(p.groupDue, p.sourcesDue); next != deadline.Never {
 		t.expiries.Lower(g, next)
+	} else if !p.groupUnasked && !p.sourcesUnasked {
+		g.pending = nil
 	}
 }
 
@@ -122,13 +127,13 @@ func (t *Table) buildGroupQuery(now deadline.Time, g *group) deadline.Time {
 }
 
 // buildSourceQueries is RFC 3810 §7.6.3.2. It returns when to retransmit.
-func (t *Table) buildSourceQueries(now deadline.Time, g *group) deadline.Time {
+func (t *Table) buildSourceQueries(now deadline.Time, g *group, first bool) deadline.Time {
 	limit := now.Add(t.timers.LastListenerQueryTime())
 	var answered, unanswered []netip.Addr
 	more := false
 	for i := range g.sources {
 		s := &g.sources[i]
-		if s.queriesLeft == 0 {
+		if s.queriesLeft == 0 || s.unasked && !first {
 			continue
 		}
 		if s.unasked {
@@ -143,7 +148,10 @@ func (t *Table) buildSourceQueries(now deadline.Time, g *group) deadline.Time {
 		s.queriesLeft--
 		more = more || s.queriesLeft > 0
 	}
-	t.holdSourceQueries(g, answered, true)
+	// Once retransmissions run late, the pace is kept for sources still at stake.
+	if now <= g.pending.sourcesDue.Add(t.timers.LastListenerQueryInterval/10) {
+		t.holdSourceQueries(g, answered, true)
+	}
 	t.holdSourceQueries(g, unanswered, false)
 	return t.retransmissionTime(now, more)
 }
