@@ -1,0 +1,112 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+
+	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
+)
+
+func TestShowOutput(t *testing.T) {
+	socket := cannedAgent{}.serve(t)
+	for line, want := range map[string]string{
+		"show groups": `
+INTERFACE  GROUP    MODE     SOURCE       FORWARD  EXPIRES  UPTIME  MLD  REPORTER
+lan0       ff1e::1  exclude  *            yes      1m0s     1.5s    v2   fe80::2
+lan0       ff1e::1  exclude  2001:db8::b  no       -        1.5s    v2   fe80::2
+lan0       ff1e::2  exclude  *            yes      -        -       v1   -
+lan1       ff3e::1  include  2001:db8::a  yes      1m0s     -       v2   -`,
+		"show groups --json": `{"groups":[` +
+			`{"interface":"lan0","group":"ff1e::1","mode":"exclude","sources":[{"address":"2001:db8::b","forward":false}],` +
+			`"uptime_seconds":1.5,"expires_in_seconds":60,"version":2,"last_reporter":"fe80::2"},` +
+			`{"interface":"lan0","group":"ff1e::2","mode":"exclude","sources":[],` +
+			`"uptime_seconds":0,"expires_in_seconds":0,"version":1,"last_reporter":""},` +
+			`{"interface":"lan1","group":"ff3e::1","mode":"include","sources":[{"address":"2001:db8::a","forward":true,"expires_in_seconds":60}],` +
+			`"uptime_seconds":0,"expires_in_seconds":0,"version":2,"last_reporter":""}]}`,
+		"show interfaces": `
+INTERFACE  STATE  MLD  ADDRESS  QUERIER  INTERVAL  GROUPS  SOURCES  FORWARDING  NOTES
+lan0       up     v2   fe80::1  self     2m5s      4       5        no          learning; no free MIF`,
+		"show interfaces --json": `{"interfaces":[{"name":"lan0","index":7,"state":"up","detail":"","address":"fe80::1","querier":"fe80::1",` +
+			`"is_querier":true,"learning":true,"version":2,"mtu":1500,"robustness":3,"query_interval_seconds":125,` +
+			`"query_response_interval_seconds":10,"groups":4,"sources":5,"forwarding":false,"forwarding_error":"no free MIF"}]}`,
+		"show routes": `
+SOURCE       GROUP    IN    OUT  PACKETS  BYTES  WRONG-IF  UPTIME
+2001:db8::a  ff3e::1  wan0  -    3        300    1         1h0m0s`,
+		"show routes --json": `{"routes":[{"source":"2001:db8::a","group":"ff3e::1","incoming_interface":"wan0","outgoing_interfaces":[],` +
+			`"packets":3,"bytes":300,"wrong_interface_packets":1,"uptime_seconds":3600}]}`,
+		"show statistics": `
+AGENT
+  instance_id          a1
+  version              v1.0.0
+  uptime               1m0s
+  subscribers          1
+  subscriber_resyncs   2
+  subscribers_refused  3
+  link_resyncs         4
+
+FORWARDING
+  enabled         true
+  routes          5
+  route_limit     6
+  upcalls         7
+  routes_refused  8
+  routes_evicted  9
+  routes_expired  10
+  kernel_errors   11
+
+INTERFACE  COUNTER      KIND    COUNT
+lan0       received     done    13
+lan0       received     report  12
+lan0       send_errors  -       14`,
+		"show statistics --json": `{"agent":{"instance_id":"a1","link_resyncs":4,"subscriber_resyncs":2,"subscribers":1,` +
+			`"subscribers_refused":3,"uptime_seconds":60,"version":"v1.0.0"},"forwarding":{"enabled":true,"kernel_errors":11,` +
+			`"route_limit":6,"routes":5,"routes_evicted":9,"routes_expired":10,"routes_refused":8,"upcalls":7},` +
+			`"interfaces":[{"dropped":{},"ignored":{},"name":"lan0","received":{"done":13,"report":12},"send_errors":14,"sent":{}}]}`,
+	} {
+		got, stderr, exit := runCommandLine(t, line, "--socket", socket)
+		if diff := cmp.Diff(strings.TrimPrefix(want, "\n")+"\n", got); diff != "" || exit != 0 {
+			t.Errorf("%s: exit %d, stderr %q, output (-want +got):\n%s", line, exit, stderr, diff)
+		}
+	}
+}
+
+func TestShowSendsFiltersAndPrintsAnEmptyArray(t *testing.T) {
+	socket := cannedAgent{listGroups: func(r *mldv1.ListGroupsRequest, _ mldv1.MldService_ListGroupsServer) error {
+		if got, want := fmt.Sprint(r.GetInterfaces(), r.GetGroupPrefixes()), "[lan* wan0] [ff1e::1/128 ff3e::/32]"; got != want {
+			t.Errorf("filters = %s, want %s", got, want)
+		}
+		return nil
+	}}.serve(t)
+	got, stderr, _ := runCommandLine(t, "show groups --json --interface lan* -i wan0 --group FF1E::1 -g ff3e::1/32 --socket", socket)
+	if want := "{\"groups\":[]}\n"; got != want {
+		t.Errorf("output %q, stderr %q, want %q", got, stderr, want)
+	}
+}
+
+func TestShowStreamsALongListAndFailsIfItIsCut(t *testing.T) {
+	socket := cannedAgent{listGroups: func(_ *mldv1.ListGroupsRequest, s mldv1.MldService_ListGroupsServer) error {
+		group := &mldv1.Group{Interface: "lan0", Group: "ff1e::1", Mode: mldv1.FilterMode_FILTER_MODE_EXCLUDE}
+		if err := s.Send(&mldv1.ListGroupsResponse{Groups: slices.Repeat([]*mldv1.Group{group}, tableBlockRows)}); err != nil {
+			return err
+		}
+		return errCannedStop
+	}}.serve(t)
+	for _, line := range []string{"show groups", "show groups --json"} {
+		got, stderr, exit := runCommandLine(t, line, "--socket", socket)
+		if exit != exitFailure || stderr != "mld-agent: the agent is stopping\n" || got == "" || json.Valid([]byte(got)) {
+			t.Errorf("%s: exit %d, stderr %q, %d bytes; want a failure after partial output", line, exit, stderr, len(got))
+		}
+	}
+}
+
+func TestInterfaceCompletionAsksTheAgent(t *testing.T) {
+	got, _, _ := runCommandLine(t, "__complete show groups --socket", cannedAgent{}.serve(t), "--interface", "")
+	if !strings.HasPrefix(got, "lan0\n") {
+		t.Errorf("completions = %q, want lan0", got)
+	}
+}

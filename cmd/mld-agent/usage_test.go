@@ -1,0 +1,41 @@
+package main
+
+import (
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func TestCommandLineExitStatus(t *testing.T) {
+	absent := " --socket " + filepath.Join(t.TempDir(), "s")
+	for _, test := range []struct {
+		line string
+		exit int
+		want string
+	}{
+		{"version", 0, "mld-agent " + buildVersion() + " go"},
+		{"--help", 0, "Examples:"},
+		{"help watch", 0, "--link-scope"},
+		{"completion bash", 0, "bash completion"},
+		{"completion dos", exitUsage, `unknown command "dos"`},
+		{"wach", exitUsage, `did you mean "watch"?`},
+		{"show", exitUsage, "missing command: one of groups, "},
+		{"show grops", exitUsage, `did you mean "groups"?`},
+		{"show groups lan0" + absent, exitUsage, `"lan0"`},
+		{"watch --jsn" + absent, exitUsage, "unknown flag: --jsn\nRun 'mld-agent watch --help'"},
+		{"watch --interface lan[" + absent, exitUsage, "or a glob"},
+		{"watch --group 239.1.1.1" + absent, exitUsage, "IPv6 multicast"},
+		{"watch --group 2001:db8::/32" + absent, exitUsage, "IPv6 multicast"},
+		{"watch" + absent, exitFailure, "mld-agent: no agent at "},
+		{"show groups --json" + absent, exitFailure, "mld-agent: no agent at "},
+		{"show statistics" + absent, exitFailure, "mld-agent: no agent at "},
+	} {
+		said, silent, exit := runCommandLine(t, test.line)
+		if test.exit != 0 {
+			said, silent = silent, said
+		}
+		if exit != test.exit || !strings.Contains(said, test.want) || silent != "" {
+			t.Errorf("%s: exit %d with %q and %q, want exit %d with only %q", test.line, exit, said, silent, test.exit, test.want)
+		}
+	}
+}
