@@ -1,0 +1,143 @@
+// Runtests runs one kind of the project's tests, after installing what that kind needs. It is the
+// Makefile's helper, and runs from the repository's root.
+//
+//	runtests [-run REGEXP] [-flags 'GO TEST FLAGS'] unit|netns|guest PACKAGE...
+//
+// A netns or guest test is one whose file needs the build tag of that name.
+package main
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/mld-agent/mld-agent/tools/internal/host"
+)
+
+// packagesAtOnce bounds the guests that run side by side, each with two processors and 3 GiB.
+const packagesAtOnce = 2
+
+func main() {
+	pattern := flag.String("run", "", "run only the tests that match, as go test does")
+	flags := flag.String("flags", "", "more flags for go test")
+	flag.Parse()
+	var err error
+	switch kind := flag.Arg(0); kind {
+	case "unit":
+		err = runUnit(*pattern, strings.Fields(*flags), flag.Args()[1:])
+	case "netns", "guest":
+		err = runTagged(kind, *pattern, strings.Fields(*flags), flag.Args()[1:])
+	default:
+		err = fmt.Errorf("the kind of test is %q: want unit, netns or guest", kind)
+	}
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "runtests:", err)
+		os.Exit(1)
+	}
+}
+
+func runUnit(pattern string, flags, packages []string) error {
+	// The race detector links through the C toolchain.
+	err := host.Install(host.Need{File: "gcc", Package: "gcc"}, host.Need{File: "/usr/include/stdlib.h", Package: "libc6-dev"})
+	if err != nil {
+		return err
+	}
+	// A package whose files all need a tag is an error to go test.
+	listed, err := listPackages("", packages)
+	if err != nil {
+		return err
+	}
+	var paths []string
+	for _, p := range listed {
+		if len(p.GoFiles)+len(p.testFiles()) > 0 || len(p.IgnoredGoFiles) == 0 {
+			paths = append(paths, p.ImportPath)
+		}
+	}
+	if len(paths) == 0 {
+		fmt.Println("no unit tests match")
+		return nil
+	}
+	return goTest("CGO_ENABLED=1", slices.Concat([]string{"-race", "-run", pattern}, flags, paths))
+}
+
+func runTagged(tag, pattern string, flags, packages []string) error {
+	selections, err := selectTests(tag, pattern, packages)
+	if err != nil {
+		return err
+	}
+	if len(selections) == 0 {
+		fmt.Printf("no %s tests match\n", tag)
+		return nil
+	}
+	prepare := prepareNamespace
+	if tag == "guest" {
+		prepare = prepareGuest
+	}
+	wrapper, err := prepare()
+	if err != nil {
+		return err
+	}
+	var group errgroup.Group
+	group.SetLimit(packagesAtOnce)
+	failures := make([]error, len(selections))
+	for n, s := range selections {
+		group.Go(func() error {
+			args := slices.Concat([]string{"-tags", tag, "-count=1", "-exec", wrapper, "-run", s.pattern}, flags, []string{s.importPath})
+			if err := goTest("CGO_ENABLED=0", args); err != nil {
+				failures[n] = fmt.Errorf("%s tests of %s: %w", tag, s.importPath, err)
+			}
+			return failures[n]
+		})
+	}
+	if group.Wait() != nil {
+		return errors.Join(failures...)
+	}
+	return nil
+}
+
+// prepareNamespace returns a command prefix that gives a test the power to make namespaces, and
+// keeps it from the machine's own interfaces.
+func prepareNamespace() (string, error) {
+	asRoot := host.AsRoot("unshare", "--net").Args
+	candidates := [][]string{asRoot}
+	if os.Geteuid() != 0 {
+		candidates = [][]string{{"unshare", "--user", "--map-root-user", "--net"}, asRoot}
+	}
+	var failures []error
+	for _, prefix := range candidates {
+		// The nested namespace shows that the capabilities are real, which AppArmor can prevent.
+		_, err := host.Output(exec.Command(prefix[0], slices.Concat(prefix[1:], []string{"unshare", "--net", "true"})...))
+		if err == nil {
+			return quote(prefix...), nil
+		}
+		failures = append(failures, err)
+	}
+	return "", fmt.Errorf("the netns tests need user namespaces, or root with CAP_SYS_ADMIN: %w", errors.Join(failures...))
+}
+
+// prepareGuest builds the guest's image now, so that no test's time limit has to cover that.
+func prepareGuest() (string, error) {
+	runner, err := filepath.Abs("bin/tools/guest")
+	if err != nil {
+		return "", err
+	}
+	cmd := exec.Command(runner, "-prepare")
+	cmd.Stderr = os.Stderr
+	return quote(runner), cmd.Run()
+}
+
+// quote writes words the way that go test's -exec reads them.
+func quote(words ...string) string { return `"` + strings.Join(words, `" "`) + `"` }
+
+func goTest(environment string, args []string) error {
+	cmd := exec.Command("go", append([]string{"test"}, args...)...)
+	cmd.Env, cmd.Stdout, cmd.Stderr = append(os.Environ(), environment), os.Stdout, os.Stderr
+	return cmd.Run()
+}
