@@ -1,0 +1,35 @@
+package selector
+
+import (
+	"net/netip"
+	"testing"
+)
+
+func TestInterfaces(t *testing.T) {
+	patterns, err := ParseAll([]string{"lan*", "eth0"}, ParsePattern)
+	if s := Interfaces(patterns); err != nil || !s.Selects("lan7") || !s.Selects("eth0") || s.Selects("eth01") || !Interfaces(nil).Selects("x") {
+		t.Errorf("%v selects wrongly (%v)", s, err)
+	}
+	for _, text := range []string{"", "lan[", "a/b", "a b", "sixteen-letters0"} {
+		if _, err := ParsePattern(text); err == nil {
+			t.Errorf("accepted %q", text)
+		}
+	}
+}
+
+func TestPrefixes(t *testing.T) {
+	prefixes, err := ParseAll([]string{"ff3e::1/16", "ff05::2"}, ParseGroupPrefix)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for text, want := range map[string]bool{"ff3e::9": true, "ff05::2": true, "ff05::3": false} {
+		if a := netip.MustParseAddr(text); Prefixes(prefixes).Selects(a) != want || !Prefixes(nil).Selects(a) || Prefixes(nil).Contains(a) {
+			t.Errorf("%s is selected wrongly", text)
+		}
+	}
+	for _, text := range []string{"", "224.0.0.0/4", "2001:db8::/32", "ff00::/129"} {
+		if _, err := ParseGroupPrefix(text); err == nil {
+			t.Errorf("accepted %q", text)
+		}
+	}
+}
