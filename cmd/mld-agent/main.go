@@ -40,8 +40,10 @@ has the kernel forward those groups, and streams every change over gRPC.`,
 		SilenceUsage:  true,
 	}
 	root.AddCommand(
+		newRunCommand(),
 		newShowCommand(),
 		newWatchCommand(),
+		newDemoCommand(),
 		newVersionCommand(),
 	)
 	return root
