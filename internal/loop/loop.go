@@ -1,0 +1,213 @@
+// Package loop is the event loop: one goroutine that serves descriptors, calls
+// from other goroutines and timers in turn, so that what it owns needs no lock.
+package loop
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+)
+
+// ErrStopped is the answer to a call that the loop will never run.
+var ErrStopped = errors.New("the agent is stopping")
+
+// descriptorsPerTurn bounds a turn. Level-triggered epoll rotates through the
+// ready descriptors, so a flooded one gets no more than its share.
+const descriptorsPerTurn = 64
+
+// Timers is the owner of the loop's deadlines.
+type Timers interface {
+	// Next returns when Advance has work to do.
+	Next() deadline.Time
+	// Advance does a bounded part of it.
+	Advance(now deadline.Time)
+}
+
+// Handler does a bounded amount of work, and never blocks.
+type Handler func(now deadline.Time)
+
+// Loop is an event loop. Only Do may be called from other goroutines while it runs.
+type Loop struct {
+	origin   time.Time
+	epollFD  int
+	epoll    *os.File // lets the runtime's poller park the loop, which then holds no thread
+	raw      syscall.RawConn
+	wakeup   *os.File
+	handlers map[int32]Handler
+
+	events   [descriptorsPerTurn]unix.EpollEvent
+	ready    int
+	pollErr  error
+	pollFunc func(uintptr) bool // poll, bound once so that waiting does not allocate
+	armed    deadline.Time
+
+	mu      sync.Mutex
+	calls   []call
+	stopped chan struct{}
+}
+
+type call struct {
+	run  Handler
+	done chan struct{}
+}
+
+// New returns a loop that is not yet running.
+func New() (*Loop, error) {
+	epollFD, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
+		return nil, fmt.Errorf("create an epoll instance: %w", err)
+	}
+	l := &Loop{
+		origin: time.Now(), epollFD: epollFD, armed: deadline.Never,
+		handlers: map[int32]Handler{}, stopped: make(chan struct{}),
+	}
+	l.pollFunc = l.poll
+	if err := l.open(); err != nil {
+		l.Close()
+		return nil, fmt.Errorf("set up the event loop: %w", err)
+	}
+	return l, nil
+}
+
+func (l *Loop) open() (err error) {
+	err = unix.SetNonblock(l.epollFD, true)
+	l.epoll = os.NewFile(uintptr(l.epollFD), "epoll")
+	if err != nil {
+		return err
+	}
+	if l.raw, err = l.epoll.SyscallConn(); err != nil {
+		return err
+	}
+	// It is read only when readable, so it can block, and stay out of the runtime's poller.
+	wakeupFD, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
+	if err != nil {
+		return err
+	}
+	l.wakeup = os.NewFile(uintptr(wakeupFD), "eventfd")
+	return l.Watch(wakeupFD, l.runCalls)
+}
+
+// Close releases the loop's own descriptors.
+func (l *Loop) Close() {
+	_ = l.epoll.Close()
+	_ = l.wakeup.Close()
+}
+
+// Now reads the loop's clock.
+func (l *Loop) Now() deadline.Time { return deadline.Time(time.Since(l.origin)) }
+
+// Watch calls handler in each turn in which fd is readable.
+func (l *Loop) Watch(fd int, handler Handler) error {
+	event := unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)}
+	if err := unix.EpollCtl(l.epollFD, unix.EPOLL_CTL_ADD, fd, &event); err != nil {
+		return fmt.Errorf("watch a socket: %w", err)
+	}
+	l.handlers[event.Fd] = handler
+	return nil
+}
+
+// Unwatch undoes Watch. Call it before closing fd.
+func (l *Loop) Unwatch(fd int) {
+	_ = unix.EpollCtl(l.epollFD, unix.EPOLL_CTL_DEL, fd, nil) // fails only if fd is not watched
+	delete(l.handlers, int32(fd))
+}
+
+// Do runs f on the loop and waits for it. After an error f may still run, so
+// the caller must leave alone whatever f writes.
+func (l *Loop) Do(ctx context.Context, f func(now deadline.Time)) error {
+	c := call{run: f, done: make(chan struct{})}
+	l.mu.Lock()
+	l.calls = append(l.calls, c)
+	first := len(l.calls) == 1
+	l.mu.Unlock()
+	if first {
+		l.wake()
+	}
+	select {
+	case <-c.done:
+		return nil
+	case <-l.stopped:
+		return ErrStopped
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (l *Loop) wake() {
+	_, _ = l.wakeup.Write(binary.NativeEndian.AppendUint64(nil, 1)) // fails only after Close
+}
+
+func (l *Loop) runCalls(deadline.Time) {
+	var count [8]byte
+	_, _ = l.wakeup.Read(count[:]) // only resets the descriptor
+	l.mu.Lock()
+	calls := l.calls
+	l.calls = nil
+	l.mu.Unlock()
+	for _, c := range calls {
+		c.run(l.Now())
+		close(c.done)
+	}
+}
+
+// Run serves until ctx ends. With nothing to do it sleeps.
+func (l *Loop) Run(ctx context.Context, timers Timers) error {
+	defer close(l.stopped)
+	defer context.AfterFunc(ctx, l.wake)()
+	for ctx.Err() == nil {
+		if err := l.wait(timers.Next()); err != nil {
+			return fmt.Errorf("wait for events: %w", err)
+		}
+		for _, event := range l.events[:l.ready] {
+			if handler := l.handlers[event.Fd]; handler != nil {
+				handler(l.Now())
+			}
+		}
+		if now := l.Now(); timers.Next() <= now {
+			timers.Advance(now)
+		}
+	}
+	return nil
+}
+
+// wait fills events, sleeping until there are some or next has come.
+func (l *Loop) wait(next deadline.Time) error {
+	l.ready = 0
+	if next <= l.Now() {
+		l.poll(0)
+		return l.pollErr
+	}
+	if next != l.armed {
+		var at time.Time
+		if next != deadline.Never {
+			at = l.origin.Add(time.Duration(next))
+		}
+		if err := l.epoll.SetReadDeadline(at); err != nil {
+			return err
+		}
+		l.armed = next
+	}
+	if err := l.raw.Read(l.pollFunc); err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
+		return err
+	}
+	return l.pollErr
+}
+
+// poll reports whether the wait is over.
+func (l *Loop) poll(uintptr) bool {
+	ready, err := unix.EpollWait(l.epollFD, l.events[:], 0)
+	l.ready = max(ready, 0)
+	if err != nil && !errors.Is(err, unix.EINTR) {
+		l.pollErr = err
+	}
+	return ready != 0
+}

@@ -1,0 +1,97 @@
+package port
+
+import (
+	"encoding/binary"
+	"fmt"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	maxPacketSize = 40 + 65535
+	batchSize     = 32
+	// receiveBuffer holds a full table's worth of reports, for a host that
+	// answers a query in one burst. It is a limit, not an allocation.
+	receiveBuffer = 4 << 20
+)
+
+// openReceiver returns a packet socket for the MLD that arrives on an interface.
+// A raw ICMPv6 socket would miss MLDv1 reports for groups that this host has
+// not joined. A socket for each interface keeps a flood on one from the others.
+func openReceiver(ifindex int) (int, error) {
+	// With protocol zero nothing is queued before the filter is in place.
+	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return -1, fmt.Errorf("open a packet socket: %w", err)
+	}
+	if err := configureReceiver(fd, ifindex); err != nil {
+		_ = unix.Close(fd)
+		return -1, err
+	}
+	return fd, nil
+}
+
+func configureReceiver(fd, ifindex int) error {
+	if err := attachFilter(fd, mldFilter(ifindex)); err != nil {
+		return fmt.Errorf("attach the MLD filter: %w", err)
+	}
+	if err := setBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, receiveBuffer); err != nil {
+		return fmt.Errorf("size the receive buffer: %w", err)
+	}
+	allMulticast := &unix.PacketMreq{Ifindex: int32(ifindex), Type: unix.PACKET_MR_ALLMULTI}
+	if err := unix.SetsockoptPacketMreq(fd, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, allMulticast); err != nil {
+		return fmt.Errorf("receive all multicast: %w", err)
+	}
+	ipv6 := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_IPV6))
+	if err := unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: ipv6, Ifindex: ifindex}); err != nil {
+		return fmt.Errorf("bind a packet socket: %w", err)
+	}
+	return nil
+}
+
+// setBuffer passes the system's limit where that is permitted, and otherwise
+// takes what the limit allows.
+func setBuffer(fd, forced, limited, size int) error {
+	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, size) == nil {
+		return nil
+	}
+	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, limited, size)
+}
+
+// batch reads many packets in one system call. All ports share one. Only the
+// pages that packets touch become resident.
+type batch struct {
+	buffers *[batchSize][maxPacketSize]byte
+	vectors [batchSize]unix.Iovec
+	headers [batchSize]mmsghdr
+}
+
+type mmsghdr struct {
+	header unix.Msghdr
+	length uint32
+}
+
+func newBatch() *batch {
+	b := &batch{buffers: new([batchSize][maxPacketSize]byte)}
+	for i := range batchSize {
+		b.vectors[i].Base = &b.buffers[i][0]
+		b.vectors[i].SetLen(maxPacketSize)
+		b.headers[i].header.Iov = &b.vectors[i]
+		b.headers[i].header.SetIovlen(1)
+	}
+	return b
+}
+
+// read returns how many packets it got. A packet socket's only errors are that
+// it is empty, and that its link went down, which netlink tells as well.
+func (b *batch) read(fd int) int {
+	count, _, errno := unix.Syscall6(unix.SYS_RECVMMSG,
+		uintptr(fd), uintptr(unsafe.Pointer(&b.headers[0])), batchSize, 0, 0, 0) //nolint:gosec // x/sys has no recvmmsg.
+	if errno != 0 {
+		return 0
+	}
+	return int(count)
+}
+
+func (b *batch) packet(i int) []byte { return b.buffers[i][:b.headers[i].length] }
