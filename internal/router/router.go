@@ -93,7 +93,7 @@ func (r *Router) SetAddress(now deadline.Time, address netip.Addr) {
 		r.election.Stop()
 		r.table.CancelQueries()
 	}
-	r.runElection(now)
+	r.AdvanceElection(now)
 }
 
 // Receive takes a packet that has passed the receive checks.
@@ -128,7 +128,7 @@ func (r *Router) Next() deadline.Time {
 // Advance runs the timers that are due. If they are many it stops early, and
 // Next stays due.
 func (r *Router) Advance(now deadline.Time) {
-	r.runElection(now)
+	r.AdvanceElection(now)
 	r.table.Advance(now)
 	if r.learned <= now {
 		r.learned = deadline.Never
@@ -140,11 +140,12 @@ func (r *Router) hearQuery(now deadline.Time, packet *mld.Packet) {
 		return // our own, reflected by the link
 	}
 	r.election.Hear(now, packet.Source, &packet.Message)
-	r.runElection(now)
+	r.AdvanceElection(now)
 	r.table.HearQuery(now, &packet.Message)
 }
 
-func (r *Router) runElection(now deadline.Time) {
+// AdvanceElection is the part of Advance that sends General Queries.
+func (r *Router) AdvanceElection(now deadline.Time) {
 	if query, send := r.election.Advance(now); send {
 		r.out.Messages = append(r.out.Messages, query)
 	}

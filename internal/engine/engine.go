@@ -1,0 +1,184 @@
+// Package engine owns the agent's state. It runs a router on each interface,
+// and carries what the routers give back to the link, the kernel and the hub.
+// It is told the time, never blocks, and belongs to one goroutine.
+package engine
+
+import (
+	"net/netip"
+
+	"go.uber.org/zap"
+
+	"github.com/mld-agent/mld-agent/internal/config"
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/discard"
+	"github.com/mld-agent/mld-agent/internal/hub"
+	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mroute"
+	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/router"
+)
+
+// An Advance stops after this many interfaces or changes, so that packets and
+// calls are served in between.
+const (
+	interfacesPerAdvance = 64
+	changesPerAdvance    = 4096
+)
+
+// Ports is the way to the links. *port.Set is the real one.
+type Ports interface {
+	Open(ifindex int, receive func(now deadline.Time, packet []byte)) error
+	JoinRouterGroups(ifindex int) error
+	Send(ifindex int, source netip.Addr, message *mld.Message) error
+	Close(ifindex int)
+}
+
+// Options holds what an Engine works with.
+type Options struct {
+	Config config.Config
+	Ports  Ports
+	Hub    *hub.Hub
+	Kernel *mroute.Kernel // nil if forwarding is off
+	Log    *zap.Logger
+}
+
+// Engine is the state of one agent.
+type Engine struct {
+	config  config.Config
+	ports   Ports
+	hub     *hub.Hub
+	journal *journal
+
+	byName  map[string]*iface
+	byIndex map[int]*iface
+	// A query that is due must not wait behind a mass expiry, so elections have
+	// a queue of their own, which is served first.
+	timers    deadline.Queue[*iface]
+	elections deadline.Queue[*electionSlot]
+
+	routes      *mroute.Table // nil if forwarding is off
+	slotWaiters []*iface      // up, but refused by the kernel's full table
+
+	// All routers share these buffers. flush empties out after every input.
+	parser mld.Parser
+	out    router.Output
+}
+
+// New returns an engine that knows no link yet.
+func New(options Options) *Engine {
+	e := &Engine{
+		config: options.Config, ports: options.Ports, hub: options.Hub, journal: newJournal(options.Log),
+		byName: map[string]*iface{}, byIndex: map[int]*iface{},
+	}
+	if options.Kernel != nil {
+		e.routes = e.newRoutes(options.Kernel)
+	}
+	for _, pattern := range e.config.Interfaces {
+		if !pattern.IsGlob() {
+			i := e.follow(string(pattern))
+			i.published = i.status()
+		}
+	}
+	return e
+}
+
+// Next returns when Advance has work to do.
+func (e *Engine) Next() deadline.Time {
+	if e.routes == nil {
+		return e.timers.Next()
+	}
+	return min(e.timers.Next(), e.routes.Next())
+}
+
+// Advance does a bounded part of the work that is due.
+func (e *Engine) Advance(now deadline.Time) {
+	for range interfacesPerAdvance {
+		slot, due := e.elections.PopDue(now)
+		if !due {
+			break
+		}
+		slot.iface.router.AdvanceElection(now)
+		e.flush(now, slot.iface)
+	}
+	for n, changes := 0, 0; n < interfacesPerAdvance && changes < changesPerAdvance; n++ {
+		i, due := e.timers.PopDue(now)
+		if !due {
+			break
+		}
+		i.settleSnapshot()
+		if i.router == nil {
+			e.reconcile(now, i) // its socket would not open
+			continue
+		}
+		i.router.Advance(now)
+		changes += len(e.out.Changes)
+		e.flush(now, i)
+	}
+	if e.routes != nil && e.routes.Next() <= now {
+		e.routes.Advance(now)
+	}
+}
+
+func (e *Engine) receive(now deadline.Time, i *iface, data []byte) {
+	packet, reason := e.parser.Parse(data, mld.Checks{Version: i.config.Version})
+	if reason != discard.None {
+		e.discarded(now, i, router.Ignored{Reason: reason, From: packet.Source})
+		return
+	}
+	i.counters.Received[packet.Type]++
+	if packet.Type.IsQuery() && (packet.Type == mld.QueryV1) != (i.config.Version == mld.V1) {
+		e.journal.otherVersion(now, i, packet)
+	}
+	i.settleSnapshot()
+	i.router.Receive(now, packet)
+	e.flush(now, i)
+}
+
+func (e *Engine) discarded(now deadline.Time, i *iface, what router.Ignored) {
+	i.counters.Discarded[what.Reason]++
+	e.journal.discarded(now, i, what)
+}
+
+// flush carries out what one input to an interface has caused. Its changes and
+// status are one batch.
+func (e *Engine) flush(now deadline.Time, i *iface) {
+	e.refreshRoutes(i, e.out.Changes)
+
+	batch := notify.Batch{Interface: i.name, Changes: e.out.Changes}
+	if status := i.status(); status != i.published {
+		e.journal.status(i.published, status)
+		i.published, batch.Status = status, new(status)
+	}
+	if len(batch.Changes) > 0 || batch.Status != nil {
+		e.hub.Publish(batch)
+		e.journal.changes(i, batch.Changes)
+	}
+
+	for n := range e.out.Messages {
+		e.send(now, i, &e.out.Messages[n])
+	}
+	for _, ignored := range e.out.Ignored {
+		e.discarded(now, i, ignored)
+	}
+	e.out.Reset()
+	e.schedule(i)
+}
+
+func (e *Engine) send(now deadline.Time, i *iface, message *mld.Message) {
+	if err := e.ports.Send(i.link.Index, i.published.Address, message); err != nil {
+		i.counters.SendErrors++
+		e.journal.sendFailed(now, i, err)
+		return
+	}
+	i.counters.Sent[message.Type]++
+}
+
+func (e *Engine) schedule(i *iface) {
+	if i.router == nil {
+		e.timers.Set(i, i.retryAt)
+		e.elections.Remove(&i.election)
+		return
+	}
+	e.timers.Set(i, i.router.Next())
+	e.elections.Set(&i.election, i.router.Election().Next())
+}

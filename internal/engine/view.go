@@ -1,0 +1,77 @@
+package engine
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/membership"
+	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/selector"
+)
+
+// Interface describes an interface at one instant.
+type Interface struct {
+	notify.Status
+	MTU             int
+	Timers          mld.Timers // in force
+	Groups, Sources int
+	Forwarding      bool
+	ForwardingErr   error
+	Counters        Counters
+}
+
+// Interfaces describes the selected interfaces, sorted by name.
+func (e *Engine) Interfaces(interfaces selector.Interfaces) []Interface {
+	selected := e.selected(interfaces)
+	views := make([]Interface, len(selected))
+	for n, i := range selected {
+		view := &views[n]
+		*view = Interface{
+			Status: i.published, MTU: i.link.MTU, Timers: i.config.Timers,
+			Forwarding: i.forwarding, ForwardingErr: i.forwardingErr, Counters: i.counters,
+		}
+		if i.router != nil {
+			view.Timers = i.router.Election().Timers()
+			view.Groups, view.Sources = i.router.Table().Size()
+		}
+	}
+	return views
+}
+
+// InterfaceName returns the name of a followed link, or "".
+func (e *Engine) InterfaceName(ifindex int) string {
+	if i := e.byIndex[ifindex]; i != nil {
+		return i.name
+	}
+	return ""
+}
+
+// GroupAddresses returns the groups of the named interface, unsorted.
+func (e *Engine) GroupAddresses(name string) []netip.Addr {
+	if i := e.byName[name]; i != nil && i.router != nil {
+		return i.router.Table().Addresses()
+	}
+	return nil
+}
+
+// Group describes a group of the named interface, if it has it.
+func (e *Engine) Group(now deadline.Time, name string, group netip.Addr) (membership.Group, bool) {
+	if i := e.byName[name]; i != nil && i.router != nil {
+		return i.router.Table().Group(now, group)
+	}
+	return membership.Group{}, false
+}
+
+func (e *Engine) selected(interfaces selector.Interfaces) []*iface {
+	var selected []*iface
+	for name, i := range e.byName {
+		if interfaces.Selects(name) {
+			selected = append(selected, i)
+		}
+	}
+	slices.SortFunc(selected, func(a, b *iface) int { return cmp.Compare(a.name, b.name) })
+	return selected
+}

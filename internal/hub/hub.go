@@ -1,0 +1,145 @@
+// Package hub hands the state's changes to subscribers, none of which can delay
+// the state's owner or another subscriber.
+package hub
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/notify"
+)
+
+// ErrTooManySubscribers refuses a subscriber past Limits.Subscribers.
+var ErrTooManySubscribers = errors.New("the limit on subscribers is reached")
+
+// Limits bound what subscribers cost.
+type Limits struct {
+	Subscribers int
+	// Backlog is how many events may wait for one subscriber. Past it they are
+	// dropped, and the subscriber gets a fresh snapshot.
+	Backlog int
+}
+
+// DefaultLimits returns the limits that the manual states.
+func DefaultLimits() Limits { return Limits{Subscribers: 128, Backlog: 1 << 18} }
+
+// Owner runs functions on the goroutine that owns the state.
+type Owner interface {
+	Do(ctx context.Context, f func(now deadline.Time)) error
+}
+
+// A Part is one interface's share of a snapshot.
+type Part struct {
+	Status notify.Status
+	// Entries is called by the owner, at any later time. It returns the
+	// entries as they were when the Part was made.
+	Entries func() []notify.Change
+}
+
+// Statistics describe the subscribers.
+type Statistics struct {
+	Subscribers      int
+	Resyncs, Refused uint64
+}
+
+// Hub connects one publisher to its subscribers.
+type Hub struct {
+	limits Limits
+
+	mu               sync.Mutex
+	subscribers      map[*subscriber]struct{}
+	resyncs, refused uint64
+}
+
+// subscriber is a queue between the publisher and one stream. Hub.mu guards it.
+type subscriber struct {
+	// live is set while the queue holds every batch since the last snapshot.
+	live    bool
+	queue   []*notify.Batch // shared with other subscribers, and never written to
+	backlog int             // events in the queue
+	wakeup  chan struct{}
+}
+
+// New returns a hub without subscribers.
+func New(limits Limits) *Hub {
+	return &Hub{limits: limits, subscribers: map[*subscriber]struct{}{}}
+}
+
+// Publish queues a copy of batch for every subscriber. Only the owner calls it.
+func (h *Hub) Publish(batch notify.Batch) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if len(h.subscribers) == 0 {
+		return
+	}
+	shared := &notify.Batch{Interface: batch.Interface, Changes: slices.Clone(batch.Changes), Status: batch.Status}
+	size := len(batch.Changes)
+	if batch.Status != nil {
+		size++
+	}
+	for s := range h.subscribers {
+		switch {
+		case !s.live:
+			continue
+		case s.backlog > h.limits.Backlog:
+			s.live, s.queue, s.backlog = false, nil, 0
+			h.resyncs++
+		default:
+			s.queue = append(s.queue, shared)
+			s.backlog += size
+		}
+		select {
+		case s.wakeup <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// Statistics returns the present figures.
+func (h *Hub) Statistics() Statistics {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return Statistics{Subscribers: len(h.subscribers), Resyncs: h.resyncs, Refused: h.refused}
+}
+
+func (h *Hub) add() (*subscriber, error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if len(h.subscribers) >= h.limits.Subscribers {
+		h.refused++
+		return nil, ErrTooManySubscribers
+	}
+	s := &subscriber{wakeup: make(chan struct{}, 1)}
+	h.subscribers[s] = struct{}{}
+	return s, nil
+}
+
+func (h *Hub) remove(s *subscriber) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	delete(h.subscribers, s)
+}
+
+// start begins to queue for s. The owner calls it as it takes a snapshot.
+func (h *Hub) start(s *subscriber) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	s.live = true
+}
+
+func (h *Hub) isLive(s *subscriber) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return s.live
+}
+
+// take empties the queue. If s is no longer live, batches have been dropped.
+func (h *Hub) take(s *subscriber) (batches []*notify.Batch, live bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	batches, s.queue, s.backlog = s.queue, nil, 0
+	return batches, s.live
+}
