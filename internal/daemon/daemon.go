@@ -1,0 +1,115 @@
+// Package daemon assembles a running agent from its parts.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"net"
+	"slices"
+
+	"go.uber.org/zap"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/mld-agent/mld-agent/internal/config"
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/engine"
+	"github.com/mld-agent/mld-agent/internal/hub"
+	"github.com/mld-agent/mld-agent/internal/links"
+	"github.com/mld-agent/mld-agent/internal/loop"
+	"github.com/mld-agent/mld-agent/internal/mroute"
+	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/port"
+	"github.com/mld-agent/mld-agent/internal/server"
+)
+
+// Options holds what an agent is started with.
+type Options struct {
+	Config  config.Config
+	Log     *zap.Logger
+	Version string
+}
+
+type daemon struct {
+	Options
+	loop     *loop.Loop
+	hub      *hub.Hub
+	engine   *engine.Engine
+	listener net.Listener
+}
+
+// Run runs an agent until ctx ends. It takes all that it needs before it sends
+// a packet, and leaves nothing behind.
+func Run(ctx context.Context, options Options) (err error) {
+	d := &daemon{Options: options, hub: hub.New(options.Config.Hub)}
+	if d.loop, err = loop.New(); err != nil {
+		return err
+	}
+	defer d.loop.Close()
+
+	var kernel *mroute.Kernel
+	if d.Config.Forwarding.Kernel {
+		if kernel, err = mroute.Open(); err != nil {
+			return err
+		}
+		defer func() { err = errors.Join(err, kernel.Close()) }()
+	}
+	ports, err := port.NewSet(d.loop)
+	if err != nil {
+		return err
+	}
+	defer ports.Shutdown()
+
+	d.engine = engine.New(engine.Options{Config: d.Config, Ports: ports, Hub: d.hub, Kernel: kernel, Log: d.Log})
+	if routes := d.engine.Routes(); routes != nil {
+		err := errors.Join(
+			d.loop.Watch(kernel.UpcallFD(), routes.ReadUpcalls),
+			d.loop.Watch(kernel.NoticeFD(), routes.ReadNotices),
+		)
+		if err != nil {
+			return err
+		}
+	}
+	if d.listener, err = server.ListenUnix(ctx, d.Config.Socket); err != nil {
+		return err
+	}
+	defer func() { _ = d.listener.Close() }() // the server has closed it, if it ever ran
+	return d.serve(ctx)
+}
+
+func (d *daemon) serve(ctx context.Context) error {
+	d.Log.Info("starting", zap.String("version", d.Version), zap.String("socket", d.Config.Socket),
+		zap.Bool("kernel_forwarding", d.Config.Forwarding.Kernel))
+	tasks, ctx := errgroup.WithContext(ctx)
+	watcher := links.NewWatcher(func(update links.Update) error {
+		return d.loop.Do(ctx, func(now deadline.Time) { d.engine.UpdateLink(now, update) })
+	})
+	api := server.New(server.Options{
+		Engine: d.engine, Owner: d.loop, Hub: d.hub, Version: d.Version, LinkResyncs: watcher.Resyncs,
+	})
+
+	tasks.Go(func() error { return d.loop.Run(ctx, d.engine) })
+	tasks.Go(func() error {
+		// Until the links are known, a snapshot would call them absent, and a
+		// subscriber would withdraw their groups.
+		return watcher.Run(ctx, func() {
+			d.warnOfMissingInterfaces(ctx)
+			tasks.Go(func() error { return api.Serve(ctx, d.listener) })
+			d.Log.Info("ready")
+		})
+	})
+	defer d.Log.Info("stopped")
+	return tasks.Wait()
+}
+
+func (d *daemon) warnOfMissingInterfaces(ctx context.Context) {
+	_ = d.loop.Do(ctx, func(deadline.Time) { // fails only when stopping
+		interfaces := d.engine.Interfaces(nil)
+		for _, pattern := range d.Config.Interfaces {
+			if !slices.ContainsFunc(interfaces, func(i engine.Interface) bool {
+				return i.State != notify.Absent && pattern.Matches(i.Name)
+			}) {
+				d.Log.Warn("no such interface yet: waiting for it", zap.String("interface", string(pattern)))
+			}
+		}
+	})
+}

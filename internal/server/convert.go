@@ -1,0 +1,97 @@
+package server
+
+import (
+	"net/netip"
+	"strings"
+
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
+	"github.com/mld-agent/mld-agent/internal/engine"
+	"github.com/mld-agent/mld-agent/internal/membership"
+	"github.com/mld-agent/mld-agent/internal/notify"
+)
+
+var states = [...]mldv1.InterfaceStatus_State{
+	notify.Absent:  mldv1.InterfaceStatus_STATE_ABSENT,
+	notify.Down:    mldv1.InterfaceStatus_STATE_DOWN,
+	notify.Waiting: mldv1.InterfaceStatus_STATE_WAITING,
+	notify.Up:      mldv1.InterfaceStatus_STATE_UP,
+	notify.Removed: mldv1.InterfaceStatus_STATE_REMOVED,
+}
+
+func convertAll[From, To any](values []From, convert func(From) To) []To {
+	converted := make([]To, len(values))
+	for i, value := range values {
+		converted[i] = convert(value)
+	}
+	return converted
+}
+
+// addressText renders the zero Addr as "".
+func addressText(address netip.Addr) string {
+	if !address.IsValid() {
+		return ""
+	}
+	return address.String()
+}
+
+// interfaceText makes text that holds an interface's name safe to send. Linux
+// allows any bytes in a name, but protobuf fails on a string that is not UTF-8.
+func interfaceText(text string) string { return strings.ToValidUTF8(text, "\uFFFD") }
+
+func statusProto(status notify.Status) *mldv1.InterfaceStatus {
+	return &mldv1.InterfaceStatus{
+		Name:      interfaceText(status.Name),
+		Index:     uint32(status.Index),
+		State:     states[status.State],
+		Detail:    interfaceText(status.Detail),
+		Address:   addressText(status.Address),
+		Querier:   addressText(status.Querier),
+		IsQuerier: status.IsQuerier,
+		Learning:  status.Learning,
+		Version:   uint32(status.Version),
+	}
+}
+
+func interfaceProto(view engine.Interface) *mldv1.Interface {
+	converted := &mldv1.Interface{
+		Status:                statusProto(view.Status),
+		Mtu:                   uint32(view.MTU),
+		Robustness:            uint32(view.Timers.Robustness),
+		QueryInterval:         durationpb.New(view.Timers.QueryInterval),
+		QueryResponseInterval: durationpb.New(view.Timers.QueryResponseInterval),
+		Groups:                uint64(view.Groups),
+		Sources:               uint64(view.Sources),
+		Forwarding:            view.Forwarding,
+	}
+	if view.ForwardingErr != nil {
+		converted.ForwardingError = view.ForwardingErr.Error()
+	}
+	return converted
+}
+
+func groupProto(name string, group membership.Group) *mldv1.Group {
+	mode := mldv1.FilterMode_FILTER_MODE_INCLUDE
+	if group.Exclude {
+		mode = mldv1.FilterMode_FILTER_MODE_EXCLUDE
+	}
+	return &mldv1.Group{
+		Interface:    interfaceText(name),
+		Group:        group.Address.String(),
+		Mode:         mode,
+		Sources:      convertAll(group.Sources, sourceProto),
+		Uptime:       durationpb.New(group.Uptime),
+		ExpiresIn:    durationpb.New(group.ExpiresIn),
+		Version:      uint32(group.Version),
+		LastReporter: addressText(group.LastReporter),
+	}
+}
+
+func sourceProto(source membership.Source) *mldv1.Source {
+	converted := &mldv1.Source{Address: source.Address.String(), Forward: source.Forward}
+	if source.Forward {
+		converted.ExpiresIn = durationpb.New(source.ExpiresIn)
+	}
+	return converted
+}

@@ -1,0 +1,165 @@
+package server
+
+import (
+	"cmp"
+	"context"
+	"net/netip"
+	"slices"
+
+	"google.golang.org/grpc"
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/engine"
+	"github.com/mld-agent/mld-agent/internal/membership"
+	"github.com/mld-agent/mld-agent/internal/mroute"
+	"github.com/mld-agent/mld-agent/internal/selector"
+)
+
+// A list takes its keys from the engine, sorts them here, and then fetches a
+// chunk at a time. So the engine is never held for long, and an entry that goes
+// meanwhile is left out.
+
+// chunkSize is the number of rows in a response. A group's sources count too.
+const chunkSize = 512
+
+// fetch returns what read gives on the owner's goroutine.
+func fetch[T any](ctx context.Context, s *Server, read func(now deadline.Time) T) (T, error) {
+	var result T
+	if err := s.Owner.Do(ctx, func(now deadline.Time) { result = read(now) }); err != nil {
+		var zero T
+		return zero, statusOf(err)
+	}
+	return result, nil
+}
+
+func (s *Server) interfaces(ctx context.Context, patterns []string) ([]engine.Interface, error) {
+	selected, err := parseInterfaces(patterns)
+	if err != nil {
+		return nil, err
+	}
+	return fetch(ctx, s, func(deadline.Time) []engine.Interface { return s.Engine.Interfaces(selected) })
+}
+
+// ListInterfaces lists interfaces by name.
+func (s *Server) ListInterfaces(
+	request *mldv1.ListInterfacesRequest, stream grpc.ServerStreamingServer[mldv1.ListInterfacesResponse],
+) error {
+	interfaces, err := s.interfaces(stream.Context(), request.GetInterfaces())
+	if err != nil {
+		return err
+	}
+	for chunk := range slices.Chunk(interfaces, chunkSize) {
+		if err := stream.Send(&mldv1.ListInterfacesResponse{Interfaces: convertAll(chunk, interfaceProto)}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// ListGroups lists groups by interface and address.
+func (s *Server) ListGroups(
+	request *mldv1.ListGroupsRequest, stream grpc.ServerStreamingServer[mldv1.ListGroupsResponse],
+) error {
+	prefixes, err := parseGroups(request.GetGroupPrefixes())
+	if err != nil {
+		return err
+	}
+	interfaces, err := s.interfaces(stream.Context(), request.GetInterfaces())
+	if err != nil {
+		return err
+	}
+	for _, view := range interfaces {
+		err := s.eachGroupChunk(stream.Context(), view.Name, prefixes, func(groups []membership.Group) error {
+			convert := func(group membership.Group) *mldv1.Group { return groupProto(view.Name, group) }
+			return stream.Send(&mldv1.ListGroupsResponse{Groups: convertAll(groups, convert)})
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Server) eachGroupChunk(
+	ctx context.Context, name string, prefixes selector.Prefixes, yield func([]membership.Group) error,
+) error {
+	keys, err := fetch(ctx, s, func(deadline.Time) []netip.Addr { return s.Engine.GroupAddresses(name) })
+	if err != nil {
+		return err
+	}
+	keys = slices.DeleteFunc(keys, func(key netip.Addr) bool { return !prefixes.Selects(key) })
+	slices.SortFunc(keys, netip.Addr.Compare)
+	for len(keys) > 0 {
+		groups, err := fetch(ctx, s, func(now deadline.Time) (groups []membership.Group) {
+			for rows := 0; len(keys) > 0 && rows < chunkSize; keys = keys[1:] {
+				group, ok := s.Engine.Group(now, name, keys[0])
+				if ok {
+					groups = append(groups, group)
+				}
+				rows += 1 + len(group.Sources)
+			}
+			return groups
+		})
+		if err == nil && len(groups) > 0 {
+			err = yield(groups)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// ListRoutes lists routes by group and source. With forwarding off there are none.
+func (s *Server) ListRoutes(
+	request *mldv1.ListRoutesRequest, stream grpc.ServerStreamingServer[mldv1.ListRoutesResponse],
+) error {
+	prefixes, err := parseGroups(request.GetGroupPrefixes())
+	if err != nil {
+		return err
+	}
+	keys, err := fetch(stream.Context(), s, func(deadline.Time) []mroute.Key {
+		if routes := s.Engine.Routes(); routes != nil {
+			return routes.Keys()
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	keys = slices.DeleteFunc(keys, func(key mroute.Key) bool { return !prefixes.Selects(key.Group) })
+	slices.SortFunc(keys, func(a, b mroute.Key) int { return cmp.Or(a.Group.Compare(b.Group), a.Source.Compare(b.Source)) })
+	for chunk := range slices.Chunk(keys, chunkSize) {
+		routes, err := fetch(stream.Context(), s, func(now deadline.Time) []*mldv1.Route { return s.routes(now, chunk) })
+		if err == nil && len(routes) > 0 {
+			err = stream.Send(&mldv1.ListRoutesResponse{Routes: routes})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// routes runs on the owner's goroutine, which alone can name an ifindex.
+func (s *Server) routes(now deadline.Time, keys []mroute.Key) []*mldv1.Route {
+	name := func(ifindex int) string { return interfaceText(s.Engine.InterfaceName(ifindex)) }
+	var routes []*mldv1.Route
+	for _, key := range keys {
+		if route, ok := s.Engine.Routes().Route(now, key); ok {
+			routes = append(routes, &mldv1.Route{
+				Source:                key.Source.String(),
+				Group:                 key.Group.String(),
+				IncomingInterface:     name(route.Incoming),
+				OutgoingInterfaces:    slices.Sorted(slices.Values(convertAll(route.Outgoing, name))),
+				Packets:               route.Packets,
+				Bytes:                 route.Bytes,
+				WrongInterfacePackets: route.WrongInterface,
+				Uptime:                durationpb.New(route.Uptime),
+			})
+		}
+	}
+	return routes
+}

@@ -1,0 +1,100 @@
+// Package server serves the mld.v1 gRPC API from an engine.
+package server
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"net"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/health"
+	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/reflection"
+	"google.golang.org/grpc/status"
+
+	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
+	"github.com/mld-agent/mld-agent/internal/engine"
+	"github.com/mld-agent/mld-agent/internal/hub"
+	"github.com/mld-agent/mld-agent/internal/loop"
+	"github.com/mld-agent/mld-agent/internal/selector"
+)
+
+// Options holds what a Server reads from.
+type Options struct {
+	Engine      *engine.Engine
+	Owner       hub.Owner // the only way to Engine
+	Hub         *hub.Hub
+	Version     string
+	LinkResyncs func() uint64
+}
+
+// Server is the API of one run of the agent.
+type Server struct {
+	mldv1.UnimplementedMldServiceServer
+	Options
+
+	instanceID string
+	started    time.Time
+}
+
+// New returns a server with a fresh instance id.
+func New(options Options) *Server {
+	return &Server{Options: options, instanceID: rand.Text(), started: time.Now()}
+}
+
+// Serve serves on listener until ctx ends. It then closes every connection at
+// once, since streams never end by themselves.
+func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
+	server := grpc.NewServer(grpc.WaitForHandlers(true))
+	mldv1.RegisterMldServiceServer(server, s)
+	reflection.Register(server)
+	healthServer := health.NewServer()
+	healthServer.SetServingStatus(mldv1.MldService_ServiceDesc.ServiceName, grpc_health_v1.HealthCheckResponse_SERVING)
+	grpc_health_v1.RegisterHealthServer(server, healthServer)
+
+	defer context.AfterFunc(ctx, server.Stop)()
+	if err := server.Serve(listener); !errors.Is(err, grpc.ErrServerStopped) {
+		return err
+	}
+	return nil
+}
+
+// statusOf gives an error of the agent its gRPC code.
+func statusOf(err error) error {
+	switch {
+	case errors.Is(err, loop.ErrStopped):
+		return status.Error(codes.Unavailable, err.Error())
+	case errors.Is(err, hub.ErrTooManySubscribers):
+		return status.Error(codes.ResourceExhausted, err.Error())
+	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded):
+		return status.FromContextError(err).Err()
+	default:
+		return err
+	}
+}
+
+// maxSelectors bounds a request's globs or prefixes, each of which costs time
+// for every interface or group.
+const maxSelectors = 1024
+
+func parseSelectors[T any](field string, texts []string, parse func(string) (T, error)) ([]T, error) {
+	if len(texts) > maxSelectors {
+		return nil, status.Errorf(codes.InvalidArgument, "%s: at most %d are allowed", field, maxSelectors)
+	}
+	values, err := selector.ParseAll(texts, parse)
+	if err != nil {
+		return nil, status.Errorf(codes.InvalidArgument, "%s: %v", field, err)
+	}
+	return values, nil
+}
+
+func parseInterfaces(texts []string) (selector.Interfaces, error) {
+	return parseSelectors("interfaces", texts, selector.ParsePattern)
+}
+
+func parseGroups(texts []string) (selector.Prefixes, error) {
+	return parseSelectors("group_prefixes", texts, selector.ParseGroupPrefix)
+}

@@ -1,0 +1,92 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	socketMode    = 0o660
+	directoryMode = 0o755
+	maxSocketPath = 107 // sun_path, less the terminator
+)
+
+// ListenUnix listens on a socket that only its owner and group can open. It
+// replaces a stale socket file, but neither a live one nor any other file.
+func ListenUnix(ctx context.Context, path string) (net.Listener, error) {
+	switch {
+	case path == "" || path[0] == '@':
+		return nil, fmt.Errorf("the socket path %q names no file, and only a file has permissions", path)
+	case len(path) > maxSocketPath:
+		return nil, fmt.Errorf("the socket path %s is longer than the %d bytes that Linux allows", path, maxSocketPath)
+	}
+	listener, err := listenLocked(ctx, path)
+	if errors.Is(err, fs.ErrPermission) {
+		return nil, fmt.Errorf("%w: choose a writable place with --socket", err)
+	}
+	return listener, err
+}
+
+// listenLocked locks the directory, or two agents that start together could
+// both find the socket stale.
+func listenLocked(ctx context.Context, path string) (net.Listener, error) {
+	if err := os.MkdirAll(filepath.Dir(path), directoryMode); err != nil {
+		return nil, fmt.Errorf("make the socket's directory: %w", err)
+	}
+	directory, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return nil, fmt.Errorf("open the socket's directory: %w", err)
+	}
+	defer func() { _ = directory.Close() }()
+	if err := unix.Flock(int(directory.Fd()), unix.LOCK_EX); err != nil {
+		return nil, fmt.Errorf("lock the socket's directory: %w", err)
+	}
+	if err := removeStale(ctx, path); err != nil {
+		return nil, err
+	}
+
+	// The file takes the socket's mode less the umask, so it is never too open.
+	config := net.ListenConfig{Control: func(_, _ string, conn syscall.RawConn) error {
+		var modeErr error
+		err := conn.Control(func(fd uintptr) { modeErr = unix.Fchmod(int(fd), socketMode) })
+		return errors.Join(err, modeErr)
+	}}
+	listener, err := config.Listen(ctx, "unix", path)
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Chmod(path, socketMode); err != nil {
+		return nil, errors.Join(err, listener.Close())
+	}
+	return listener, nil
+}
+
+func removeStale(ctx context.Context, path string) error {
+	info, err := os.Lstat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return err
+	case info.Mode().Type() != fs.ModeSocket:
+		return fmt.Errorf("%s exists and is not a socket: move it, or choose another --socket", path)
+	}
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
+	switch {
+	case errors.Is(err, unix.ECONNREFUSED):
+		return os.Remove(path)
+	case err == nil:
+		_ = conn.Close()
+	case !errors.Is(err, unix.EAGAIN): // a listener with a full backlog is alive
+		return fmt.Errorf("find out whether %s is in use: %w", path, err)
+	}
+	return fmt.Errorf("another process is listening on %s: stop it, or choose another --socket", path)
+}

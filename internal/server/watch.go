@@ -1,0 +1,89 @@
+package server
+
+import (
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
+	"github.com/mld-agent/mld-agent/internal/hub"
+	"github.com/mld-agent/mld-agent/internal/notify"
+)
+
+const (
+	defaultHeartbeat = 5 * time.Second
+	minHeartbeat     = 100 * time.Millisecond
+	maxHeartbeat     = time.Hour
+)
+
+var (
+	kinds = [...]mldv1.WatchResponse_Kind{
+		hub.SnapshotBegin: mldv1.WatchResponse_KIND_SNAPSHOT_BEGIN,
+		hub.Snapshot:      mldv1.WatchResponse_KIND_SNAPSHOT,
+		hub.Synced:        mldv1.WatchResponse_KIND_SYNCED,
+		hub.Changes:       mldv1.WatchResponse_KIND_CHANGES,
+		hub.Heartbeat:     mldv1.WatchResponse_KIND_HEARTBEAT,
+	}
+	ops = [...]mldv1.MembershipEvent_Op{
+		notify.Add:    mldv1.MembershipEvent_OP_ADD,
+		notify.Remove: mldv1.MembershipEvent_OP_REMOVE,
+	}
+	reasons = [...]mldv1.MembershipEvent_Reason{
+		notify.Leave:        mldv1.MembershipEvent_REASON_LEAVE,
+		notify.Timeout:      mldv1.MembershipEvent_REASON_TIMEOUT,
+		notify.LinkLoss:     mldv1.MembershipEvent_REASON_LINK_LOSS,
+		notify.FilterChange: mldv1.MembershipEvent_REASON_FILTER_CHANGE,
+	}
+)
+
+// Watch streams a snapshot, and then every change.
+func (s *Server) Watch(request *mldv1.WatchRequest, stream grpc.ServerStreamingServer[mldv1.WatchResponse]) error {
+	parsed, err := parseWatchRequest(request)
+	if err != nil {
+		return err
+	}
+	var sequence uint64
+	source := hub.Source{Owner: s.Owner, Snapshot: s.Engine.Snapshot}
+	return statusOf(s.Hub.Stream(stream.Context(), source, parsed, func(message *hub.Message) error {
+		sequence++
+		return stream.Send(&mldv1.WatchResponse{
+			InstanceId: s.instanceID,
+			Sequence:   sequence,
+			Kind:       kinds[message.Kind],
+			Events:     convertAll(message.Events, eventProto),
+			More:       message.More,
+		})
+	}))
+}
+
+func parseWatchRequest(request *mldv1.WatchRequest) (parsed hub.Request, err error) {
+	parsed = hub.Request{LinkScope: request.GetIncludeLinkScope(), Heartbeat: defaultHeartbeat}
+	if interval := request.GetHeartbeatInterval(); interval != nil {
+		parsed.Heartbeat = interval.AsDuration()
+	}
+	if parsed.Heartbeat < minHeartbeat || parsed.Heartbeat > maxHeartbeat {
+		return parsed, status.Errorf(codes.InvalidArgument,
+			"heartbeat_interval is %v, but must be from %v to %v", parsed.Heartbeat, minHeartbeat, maxHeartbeat)
+	}
+	if parsed.Interfaces, err = parseInterfaces(request.GetInterfaces()); err != nil {
+		return parsed, err
+	}
+	parsed.Groups, err = parseGroups(request.GetGroupPrefixes())
+	return parsed, err
+}
+
+func eventProto(event hub.Event) *mldv1.Event {
+	if event.Status != nil {
+		return &mldv1.Event{Event: &mldv1.Event_InterfaceStatus{InterfaceStatus: statusProto(*event.Status)}}
+	}
+	return &mldv1.Event{Event: &mldv1.Event_Membership{Membership: &mldv1.MembershipEvent{
+		Op:        ops[event.Change.Op],
+		Interface: interfaceText(event.Interface),
+		Group:     event.Change.Group.String(),
+		Source:    addressText(event.Change.Source),
+		Excluded:  event.Change.Excluded,
+		Reason:    reasons[event.Change.Reason],
+	}}}
+}
