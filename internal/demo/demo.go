@@ -25,8 +25,11 @@ var errInterrupted = errors.New("interrupted; the demo's agents and network are 
 // Run plays the demo, and leaves nothing behind. The running program must be mld-agent. If it may
 // not make network namespaces, it is run again, with the same arguments, in a user namespace.
 func Run(ctx context.Context, out io.Writer) error {
-	// Catching SIGPIPE lets "demo | head" clean up too.
-	ctx, stop := signal.NotifyContext(ctx, syscall.SIGPIPE, syscall.SIGHUP)
+	// With SIGPIPE caught, "demo | head" gets a write error and cleans up, instead of dying.
+	brokenPipe := make(chan os.Signal, 1)
+	signal.Notify(brokenPipe, syscall.SIGPIPE)
+	defer signal.Stop(brokenPipe)
+	ctx, stop := signal.NotifyContext(ctx, syscall.SIGHUP)
 	defer stop()
 	program, err := os.Executable()
 	if err != nil {

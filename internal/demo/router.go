@@ -20,11 +20,12 @@ type router struct {
 	process *netlab.Process
 	log     bytes.Buffer // To be read only after the process has ended.
 	client  *client.Client
-	events  chan timedEvent
+	events  chan<- timedEvent
 }
 
 type timedEvent struct {
 	client.Event
+	from     *router
 	received time.Time
 }
 
@@ -45,7 +46,6 @@ func (r *router) start(ctx context.Context, ns *netlab.Namespace, cmd *exec.Cmd,
 	if err != nil {
 		return err
 	}
-	r.events = make(chan timedEvent, 64) // Room for events to wait while the story is elsewhere.
 	go r.subscribe(ctx)
 	return nil
 }
@@ -55,7 +55,7 @@ func (r *router) subscribe(ctx context.Context) {
 	_ = r.client.Subscribe(ctx, client.WatchOptions{Interfaces: []string{"lan0"}}, func(update client.Update) error {
 		for _, event := range update.Events {
 			select {
-			case r.events <- timedEvent{event, time.Now()}:
+			case r.events <- timedEvent{event, r, time.Now()}:
 			case <-ctx.Done():
 				return ctx.Err()
 			}

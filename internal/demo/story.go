@@ -1,6 +1,7 @@
 package demo
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -18,7 +19,7 @@ import (
 // patience bounds each wait for an agent. Only a failing demo spends it.
 const patience = 20 * time.Second
 
-// story is one performance of the demo. Whatever it reports as having happened, it has observed.
+// story is one performance of the demo. Every event and count that it prints is observed.
 type story struct {
 	out        io.Writer
 	program    string
@@ -27,6 +28,8 @@ type story struct {
 	began      time.Time
 	chapter    int
 	cleanups   []func()
+	events     chan timedEvent
+	writeErr   error
 
 	network              network
 	router1, router2     *router
@@ -44,15 +47,16 @@ func play(ctx context.Context, program string, out io.Writer) error {
 	defer os.RemoveAll(socketDir)
 	_, mrt6Err := os.Stat("/proc/net/ip6_mr_vif")
 	s := &story{out: out, program: program, socketDir: socketDir, forwarding: mrt6Err == nil, began: time.Now()}
+	s.events = make(chan timedEvent, 64) // Room for events to wait while the story is elsewhere.
 	defer s.cleanUp()
 
 	for _, chapter := range []func(context.Context) error{s.build, s.elect, s.join, s.forward, s.leave, s.failOver} {
-		if err := chapter(ctx); err != nil {
-			return err
+		if err := chapter(ctx); err != nil || s.writeErr != nil {
+			return cmp.Or(err, s.writeErr)
 		}
 	}
 	s.say("\nDone in %.0f s. To run on your own links: mld-agent run --interface NAME", time.Since(s.began).Seconds())
-	return nil
+	return s.writeErr
 }
 
 func (s *story) build(context.Context) error {
@@ -72,7 +76,7 @@ func (s *story) elect(ctx context.Context) (err error) {
 	if s.router2, err = s.startRouter(ctx, "router 2", s.network.router2, "--forwarding", "off"); err != nil {
 		return err
 	}
-	if err := s.awaitQuerier(ctx, s.router2, s.network.router2); err != nil {
+	if err := s.awaitQuerier(ctx, s.network.router2, s.router2); err != nil {
 		return err
 	}
 	s.say("   Router 1 starts. The lowest address wins, so router 2 yields.")
@@ -83,10 +87,7 @@ func (s *story) elect(ctx context.Context) (err error) {
 	if s.router1, err = s.startRouter(ctx, "router 1", s.network.router1, "--interface", "wan0", "--forwarding", mode); err != nil {
 		return err
 	}
-	if err := s.awaitQuerier(ctx, s.router1, s.network.router1); err != nil {
-		return err
-	}
-	return s.awaitQuerier(ctx, s.router2, s.network.router1)
+	return s.awaitQuerier(ctx, s.network.router1, s.router1, s.router2)
 }
 
 var (
@@ -137,7 +138,7 @@ func (s *story) forward(ctx context.Context) error {
 
 func (s *story) leave(ctx context.Context) error {
 	s.heading("A leave")
-	s.say("   Host 1 leaves %s. Router 1 asks twice who else listens, and nobody answers.", anySourceGroup)
+	s.say("   Host 1 leaves %s. Router 1 asks who else listens, and nobody answers.", anySourceGroup)
 	s.listener1.Leave()
 	if err := s.awaitMembership(ctx, client.Removed, anySourceJoin); err != nil || !s.forwarding {
 		return err
@@ -155,7 +156,7 @@ func (s *story) failOver(ctx context.Context) error {
 	if err := s.router1.stop(); err != nil {
 		return err
 	}
-	if err := s.awaitQuerier(ctx, s.router2, s.network.router2); err != nil {
+	if err := s.awaitQuerier(ctx, s.network.router2, s.router2); err != nil {
 		return err
 	}
 	return s.router2.stop()
@@ -166,39 +167,42 @@ func (s *story) startRouter(ctx context.Context, name string, lan *netlab.Interf
 	cmd := exec.Command(s.program, append([]string{
 		"run", "--interface", lan.Name, "--socket", socket, "--query-interval", "2s", "--query-response-interval", "1s",
 	}, flags...)...)
-	r := &router{name: name}
+	r := &router{name: name, events: s.events}
 	s.later(r.close)
 	return r, r.start(ctx, lan.Namespace, cmd, socket)
 }
 
-func (s *story) awaitQuerier(ctx context.Context, r *router, querier *netlab.Interface) error {
-	return s.await(ctx, r, "the querier to be "+querier.LinkLocal.String(), func(e client.Event) bool {
+func (s *story) awaitQuerier(ctx context.Context, querier *netlab.Interface, routers ...*router) error {
+	return s.await(ctx, routers, "the querier to be "+querier.LinkLocal.String(), func(e client.Event) bool {
 		return e.Kind == client.InterfaceChanged && e.Status.Querier == querier.LinkLocal
 	})
 }
 
 // awaitMembership waits for both routers, since one that is not querier keeps the same state.
 func (s *story) awaitMembership(ctx context.Context, kind client.EventKind, m client.Membership) error {
-	for _, r := range []*router{s.router1, s.router2} {
-		err := s.await(ctx, r, "an event about "+m.String(), func(e client.Event) bool { return e.Kind == kind && e.Membership == m })
+	return s.await(ctx, []*router{s.router1, s.router2}, "an event about "+m.String(), func(e client.Event) bool {
+		return e.Kind == kind && e.Membership == m
+	})
+}
+
+// await prints events until each of the routers has sent one that matches.
+func (s *story) await(ctx context.Context, routers []*router, what string, matches func(client.Event) bool) error {
+	matched := map[*router]bool{}
+	for _, r := range routers {
+		err := r.poll(ctx, what, func() bool {
+			select {
+			case e := <-s.events:
+				s.say("     %5.2f s  %s  %s", e.received.Sub(s.began).Seconds(), e.from.name, e.Event)
+				matched[e.from] = matched[e.from] || matches(e.Event)
+			default:
+			}
+			return matched[r]
+		})
 		if err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-// await prints the router's events, up to the first that matches.
-func (s *story) await(ctx context.Context, r *router, what string, matches func(client.Event) bool) error {
-	return r.poll(ctx, what, func() bool {
-		select {
-		case e := <-r.events:
-			s.say("     %5.2f s  %s  %s", e.received.Sub(s.began).Seconds(), r.name, e.Event)
-			return matches(e.Event)
-		default:
-			return false
-		}
-	})
 }
 
 // showTraffic prints the first sample in which forwarding has caught up with the memberships.
@@ -236,7 +240,11 @@ func (s *story) heading(title string) {
 	s.say("\n%d. %s", s.chapter, title)
 }
 
-func (s *story) say(format string, args ...any) { fmt.Fprintf(s.out, format+"\n", args...) }
+func (s *story) say(format string, args ...any) {
+	if s.writeErr == nil {
+		_, s.writeErr = fmt.Fprintf(s.out, format+"\n", args...)
+	}
+}
 
 func (s *story) later(cleanup func()) { s.cleanups = append(s.cleanups, cleanup) }
 
