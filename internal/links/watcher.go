@@ -21,12 +21,13 @@ type Watcher struct {
 	report   func(Update) error
 	devices  devices
 	reported map[int]Link
+	named    map[string]int // the index of each reported name
 	resyncs  atomic.Uint64
 }
 
 // NewWatcher returns a Watcher that calls report, which may block.
 func NewWatcher(report func(Update) error) *Watcher {
-	return &Watcher{report: report, reported: map[int]Link{}}
+	return &Watcher{report: report, reported: map[int]Link{}, named: map[string]int{}}
 }
 
 // Resyncs returns how often notices were lost, and all links were read again.
@@ -126,13 +127,27 @@ func (w *Watcher) reportChange(index int) error {
 		if !known {
 			return nil
 		}
-		delete(w.reported, index)
-		return w.report(Update{Link: old, Gone: true})
+		return w.reportGone(index)
 	}
 	link := dev.link(index)
 	if known && link.Equal(old) {
 		return nil
 	}
-	w.reported[index] = link
+	// Around a dump two links can seem to have one name. The one that yields is
+	// forgotten, so that its next notice is reported even if it tells nothing new.
+	if holder, taken := w.named[link.Name]; taken && holder != index {
+		if err := w.reportGone(holder); err != nil {
+			return err
+		}
+	}
+	delete(w.named, old.Name)
+	w.reported[index], w.named[link.Name] = link, index
 	return w.report(Update{Link: link})
+}
+
+func (w *Watcher) reportGone(index int) error {
+	old := w.reported[index]
+	delete(w.reported, index)
+	delete(w.named, old.Name)
+	return w.report(Update{Link: old, Gone: true})
 }
