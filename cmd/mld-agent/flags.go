@@ -1,14 +1,13 @@
 package main
 
 import (
-	"errors"
 	"net/netip"
-	"path"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/mld-agent/mld-agent/client"
+	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
 // addSocketFlag gives cmd the --socket flag.
@@ -28,8 +27,8 @@ func (f *interfaceFilter) Type() string   { return "name" }
 func (f *interfaceFilter) String() string { return strings.Join(*f, ",") }
 
 func (f *interfaceFilter) Set(text string) error {
-	if _, err := path.Match(text, ""); err != nil || text == "" {
-		return errors.New("want an interface name, or a glob such as 'lan*'")
+	if _, err := selector.ParsePattern(text); err != nil {
+		return err
 	}
 	*f = append(*f, text)
 	return nil
@@ -47,14 +46,11 @@ func (f *groupFilter) Type() string   { return "prefix" }
 func (f *groupFilter) String() string { return strings.Join(f.texts(), ",") }
 
 func (f *groupFilter) Set(text string) error {
-	if !strings.Contains(text, "/") {
-		text += "/128"
+	prefix, err := selector.ParseGroupPrefix(text)
+	if err != nil {
+		return err
 	}
-	prefix, err := netip.ParsePrefix(text)
-	if err != nil || !prefix.Overlaps(netip.MustParsePrefix("ff00::/8")) {
-		return errors.New("want an IPv6 multicast address or prefix, such as ff1e::1 or ff3e::/32")
-	}
-	*f = append(*f, prefix.Masked())
+	*f = append(*f, prefix)
 	return nil
 }
 
