@@ -87,7 +87,7 @@ func newBatch() *batch {
 // it is empty, and that its link went down, which netlink tells as well.
 func (b *batch) read(fd int) int {
 	count, _, errno := unix.Syscall6(unix.SYS_RECVMMSG,
-		uintptr(fd), uintptr(unsafe.Pointer(&b.headers[0])), batchSize, 0, 0, 0) //nolint:gosec // x/sys has no recvmmsg.
+		uintptr(fd), uintptr(unsafe.Pointer(&b.headers[0])), batchSize, 0, 0, 0) // x/sys has no recvmmsg.
 	if errno != 0 {
 		return 0
 	}

@@ -55,11 +55,40 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	healthServer.SetServingStatus(mldv1.MldService_ServiceDesc.ServiceName, grpc_health_v1.HealthCheckResponse_SERVING)
 	grpc_health_v1.RegisterHealthServer(server, healthServer)
 
-	defer context.AfterFunc(ctx, server.Stop)()
-	if err := server.Serve(listener); !errors.Is(err, grpc.ErrServerStopped) {
-		return err
+	ctx, cancel := context.WithCancel(ctx)
+	context.AfterFunc(ctx, server.Stop)
+	err := server.Serve(closingListener{listener, ctx})
+	cancel() // a listener that fails leaves its connections open
+	server.Stop()
+	if errors.Is(err, grpc.ErrServerStopped) {
+		return nil
 	}
-	return nil
+	return err
+}
+
+// closingListener closes its connections when ctx ends. gRPC's Stop would wait
+// two minutes for a peer that has connected and says nothing.
+type closingListener struct {
+	net.Listener
+	ctx context.Context
+}
+
+func (l closingListener) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	return closingConn{conn, context.AfterFunc(l.ctx, func() { _ = conn.Close() })}, nil
+}
+
+type closingConn struct {
+	net.Conn
+	release func() bool
+}
+
+func (c closingConn) Close() error {
+	c.release()
+	return c.Conn.Close()
 }
 
 // statusOf gives an error of the agent its gRPC code.

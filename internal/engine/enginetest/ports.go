@@ -1,0 +1,68 @@
+package enginetest
+
+import (
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/mld"
+)
+
+// Ports is a fake engine.Ports. It panics if it is misused.
+type Ports struct {
+	OpenErr, SendErr error
+	Sent             []Sent
+	Joins            int
+
+	now       *deadline.Time
+	receivers map[int]func(deadline.Time, []byte)
+}
+
+// Sent is a message that the engine sent.
+type Sent struct {
+	At    time.Duration
+	Index int
+	From  netip.Addr
+	mld.Message
+}
+
+// IsOpen reports whether a link's port is open.
+func (p *Ports) IsOpen(index int) bool { return p.receivers[index] != nil }
+
+func (p *Ports) require(index int, open bool) {
+	if p.IsOpen(index) != open {
+		panic(fmt.Sprintf("port %d: open is %t, want %t", index, !open, open))
+	}
+}
+
+// Open fails with OpenErr, if that is set.
+func (p *Ports) Open(index int, receive func(deadline.Time, []byte)) error {
+	p.require(index, false)
+	if p.OpenErr == nil {
+		p.receivers[index] = receive
+	}
+	return p.OpenErr
+}
+
+// JoinRouterGroups counts in Joins.
+func (p *Ports) JoinRouterGroups(index int) error {
+	p.require(index, true)
+	p.Joins++
+	return nil
+}
+
+// Send appends to Sent, or fails with SendErr.
+func (p *Ports) Send(index int, from netip.Addr, message *mld.Message) error {
+	p.require(index, true)
+	if p.SendErr == nil {
+		p.Sent = append(p.Sent, Sent{time.Duration(*p.now), index, from, *message})
+	}
+	return p.SendErr
+}
+
+// Close undoes Open.
+func (p *Ports) Close(index int) {
+	p.require(index, true)
+	delete(p.receivers, index)
+}

@@ -1,0 +1,143 @@
+package hub_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/hub"
+	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/selector"
+)
+
+// reader is a subscriber that takes messages only when asked, and its owner.
+type reader struct {
+	*hub.Hub
+	t        *testing.T
+	messages chan string
+	owner    chan struct{} // full while the owner is stuck
+}
+
+func (r *reader) Do(_ context.Context, f func(deadline.Time)) error {
+	r.owner <- struct{}{}
+	f(0)
+	<-r.owner
+	return nil
+}
+
+func changes(count int) []notify.Change {
+	return slices.Repeat([]notify.Change{{Group: netip.MustParseAddr("ff1e::1")}}, count)
+}
+
+func subscribe(t *testing.T, backlog, entries int, request hub.Request) *reader {
+	r := &reader{hub.New(hub.Limits{Subscribers: 1, Backlog: backlog}), t, make(chan string), make(chan struct{}, 1)}
+	source := hub.Source{Owner: r, Snapshot: func(selector.Interfaces) []hub.Part {
+		return []hub.Part{{Entries: func() []notify.Change { return changes(entries) }}}
+	}}
+	request.Heartbeat = time.Second
+	go func() {
+		_ = r.Stream(t.Context(), source, request, func(m *hub.Message) error {
+			text := fmt.Sprint([...]string{"begin", "snapshot", "synced", "changes", "heartbeat"}[m.Kind], len(m.Events))
+			if m.More {
+				text += "+"
+			}
+			select {
+			case r.messages <- text:
+			case <-t.Context().Done():
+			}
+			return t.Context().Err()
+		})
+	}()
+	return r
+}
+
+func (r *reader) want(want string) {
+	r.t.Helper()
+	var got []string
+	for {
+		synctest.Wait()
+		select {
+		case text := <-r.messages:
+			got = append(got, text)
+		default:
+			if strings.Join(got, " ") != want {
+				r.t.Errorf("got %q, want %q", got, want)
+			}
+			return
+		}
+	}
+}
+
+func (r *reader) publish(batch notify.Batch) {
+	r.Publish(batch)
+	synctest.Wait()
+}
+
+func TestOnlyOversizedBatchesAreSplit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := subscribe(t, 1<<18, 4096, hub.Request{})
+		r.want("begin0 snapshot2048 snapshot2048 snapshot1 synced0")
+		for _, count := range []int{1, 1000, 1000, 1000, 2048} {
+			r.publish(notify.Batch{Changes: changes(count)})
+		}
+		r.publish(notify.Batch{Changes: changes(2048), Status: &notify.Status{}})
+		r.want("changes1 changes2000 changes1000 changes2048 changes2048+ changes1")
+	})
+}
+
+func TestFilters(t *testing.T) {
+	for want, request := range map[string]hub.Request{
+		"changes2 changes2": {},
+		"changes3 changes3": {LinkScope: true},
+		"changes2":          {Interfaces: selector.Interfaces{"l*"}},
+		"changes1 changes1": {Groups: selector.Prefixes{netip.MustParsePrefix("ff05::/16")}},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			r := subscribe(t, 100, 0, request)
+			r.want("begin0 snapshot1 synced0")
+			mixed := append(changes(1), notify.Change{Group: netip.MustParseAddr("ff02::fb")}, notify.Change{Group: netip.MustParseAddr("ff05::2")})
+			r.publish(notify.Batch{Interface: "lan0", Changes: mixed})
+			r.publish(notify.Batch{Interface: "wan0", Changes: mixed})
+			r.want(want)
+		})
+	}
+}
+
+func TestHeartbeatsPassThroughTheOwner(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := subscribe(t, 100, 0, hub.Request{})
+		r.want("begin0 snapshot1 synced0")
+		r.owner <- struct{}{}
+		time.Sleep(time.Second)
+		r.want("")
+		r.publish(notify.Batch{Changes: changes(1)})
+		<-r.owner
+		r.want("changes1 heartbeat0")
+	})
+}
+
+func TestLimits(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := subscribe(t, 10, 0, hub.Request{})
+		r.want("begin0 snapshot1 synced0")
+		for range 100 {
+			r.publish(notify.Batch{Changes: changes(1)})
+		}
+		r.want("changes1 begin0 snapshot1 synced0")
+		r.publish(notify.Batch{Changes: changes(50)})
+		r.want("changes50")
+		if err := r.Stream(t.Context(), hub.Source{}, hub.Request{}, nil); !errors.Is(err, hub.ErrTooManySubscribers) {
+			t.Errorf("a second subscriber got %v", err)
+		}
+		if got := r.Statistics(); got != (hub.Statistics{Subscribers: 1, Resyncs: 1, Refused: 1}) {
+			t.Errorf("got %+v", got)
+		}
+	})
+}
