@@ -1,0 +1,113 @@
+//go:build guest
+
+package forwarding_test
+
+import (
+	"bytes"
+	"net/netip"
+	"os"
+	"slices"
+	"testing"
+	"time"
+
+	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
+	"github.com/mld-agent/mld-agent/client"
+	"github.com/mld-agent/mld-agent/internal/netlab"
+	"github.com/mld-agent/mld-agent/test/harness"
+)
+
+const (
+	group    = "ff1e::1"
+	ssmGroup = "ff3e::8000:1"
+	sourceA  = "2001:db8::a"
+	sourceB  = "2001:db8::b"
+)
+
+var sourcePrefix = netip.MustParsePrefix("2001:db8::/64")
+
+func TestMain(m *testing.M) { harness.RunSideBySide(m, 4) }
+
+// cable leads from the router to a host.
+type cable struct{ near, host *netlab.Interface }
+
+// rig is an agent with sources behind wan0 and a host on each of lan0 and lan1.
+type rig struct {
+	*harness.Agent
+	*harness.Subscriber
+	t               *testing.T
+	ns              *netlab.Namespace
+	wan, lan0, lan1 cable
+	sent            int
+}
+
+func newRig(t *testing.T, flags ...string) *rig {
+	t.Helper()
+	r := &rig{t: t, ns: harness.Namespace(t)}
+	r.wan, r.lan0, r.lan1 = r.connect("wan0"), r.connect("lan0"), r.connect("lan1")
+	harness.Check(t, r.wan.near.SetRoute(sourcePrefix, netip.Addr{}))
+	common := []string{"--interface=wan0", "--interface=lan*", "--query-response-interval=500ms", "--last-listener-query-interval=300ms"}
+	r.Agent = harness.StartAgent(t, r.ns, append(common, flags...)...)
+	r.Subscriber = r.Subscribe(client.WatchOptions{})
+	return r
+}
+
+func (r *rig) connect(name string) cable {
+	near, host := harness.Connect(r.t, harness.End(r.ns, name, "fe80::10"), harness.End(harness.Namespace(r.t), "eth0", "fe80::100"))
+	return cable{near, host}
+}
+
+// send sends packets whose numbers are new, and returns the first number.
+func (r *rig) send(from cable, source, group string, count int) int {
+	first := r.sent
+	r.sent += count
+	harness.Check(r.t, harness.Send(r.t, from.host, netlab.Stream{
+		Source: netip.MustParseAddr(source), Group: netip.MustParseAddr(group), First: first, Count: count,
+	}).Wait())
+	return first
+}
+
+// burst is as many packets as the kernel holds for a stream that has no entry yet.
+const burst = 4
+
+// wantDelivery sends a burst, and requires each packet once on the wires of the reached hosts, and
+// none on those of the others.
+func (r *rig) wantDelivery(from cable, source, group string, reached, spared []*netlab.Interface) {
+	r.t.Helper()
+	var wires []*netlab.Receiver
+	for _, host := range slices.Concat(reached, spared) {
+		wires = append(wires, harness.Observe(r.t, host, group))
+	}
+	first := r.send(from, source, group, burst)
+	arrivals := func(wire *netlab.Receiver) netlab.Arrivals {
+		return wire.From(netip.MustParseAddr(source)).Since(first)
+	}
+	for _, wire := range wires[:len(reached)] {
+		harness.Eventually(r.t, "the burst from "+source, func() bool { return len(arrivals(wire)) >= burst })
+	}
+	harness.Eventually(r.t, "an entry for "+source, func() bool {
+		return slices.ContainsFunc(r.Routes(), func(e *mldv1.Route) bool { return e.GetSource() == source && e.GetGroup() == group })
+	})
+	harness.Consistently(r.t, "no stray packet arrives", 200*time.Millisecond, func() bool {
+		return !slices.ContainsFunc(wires[len(reached):], func(w *netlab.Receiver) bool { return len(arrivals(w)) > 0 }) &&
+			!slices.ContainsFunc(wires, func(w *netlab.Receiver) bool { return len(arrivals(w).Duplicates()) > 0 })
+	})
+}
+
+func hosts(cables ...cable) (list []*netlab.Interface) {
+	for _, c := range cables {
+		list = append(list, c.host)
+	}
+	return list
+}
+
+// kernelRows counts the rows of ip6_mr_vif or ip6_mr_cache in the router's namespace.
+func (r *rig) kernelRows(table string) int {
+	var data []byte
+	harness.Check(r.t, r.ns.Do(func() (err error) {
+		data, err = os.ReadFile("/proc/thread-self/net/" + table)
+		return err
+	}))
+	return bytes.Count(data, []byte("\n")) - 1
+}
+
+func joined(name string) string { return name + " (*, " + group + ")" }
