@@ -77,7 +77,10 @@ func TestMassLeavePrunesNoRemainingListener(t *testing.T) {
 	lan := harness.LAN(t)
 	leaver, keeper := harness.Host(t, lan, "fe80::100"), harness.Host(t, lan, "fe80::101")
 	wire := harness.TapMLD(t, keeper)
-	events := startOnLAN(t, lan, routerAddress, "--last-listener-query-interval=1s").Subscribe(client.WatchOptions{})
+	// Linux's coarse timers now and then answer just after the stated delay. Among 300 groups that
+	// can hit both of two queries, but not four. An overflowing queue loses every round.
+	agent := startOnLAN(t, lan, routerAddress, "--last-listener-query-interval=1s", "--robustness=4")
+	events := agent.Subscribe(client.WatchOptions{})
 	var names, all []string
 	var leaving []*netlab.Listener
 	for n := range groups {
