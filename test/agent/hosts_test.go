@@ -78,7 +78,7 @@ func TestMassLeavePrunesNoRemainingListener(t *testing.T) {
 	leaver, keeper := harness.Host(t, lan, "fe80::100"), harness.Host(t, lan, "fe80::101")
 	wire := harness.TapMLD(t, keeper)
 	// Linux's coarse timers now and then answer just after the stated delay. Among 300 groups that
-	// can hit both of two queries, but not four. An overflowing queue loses every round.
+	// can hit both of two queries, but not four.
 	agent := startOnLAN(t, lan, routerAddress, "--last-listener-query-interval=1s", "--robustness=4")
 	events := agent.Subscribe(client.WatchOptions{})
 	var names, all []string
@@ -105,6 +105,14 @@ func TestMassLeavePrunesNoRemainingListener(t *testing.T) {
 	events.WaitView(all...)
 	if got := events.Events()[groups+1:]; len(got) != 1 {
 		t.Errorf("the leave caused %q, want only the removal of %s", got, marker)
+	}
+	// Whether a burst overflows the host's queue of 32 depends on scheduling, so look for the burst too.
+	// The pace spreads 49 queries over 17 ms even if a stall makes two bursts meet.
+	queries := wire.Heard(func(h harness.Heard) bool { return h.Type.IsQuery() && h.Group.IsValid() })
+	for n := range len(queries) - 48 {
+		if span := queries[n+48].Time.Sub(queries[n].Time); span < 15*time.Millisecond {
+			t.Fatalf("49 specific queries arrived within %v", span)
+		}
 	}
 }
 
