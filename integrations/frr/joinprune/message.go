@@ -1,0 +1,91 @@
+package joinprune
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"slices"
+)
+
+// The numbers of RFC 7761 section 4.9.
+const (
+	versionAndHello     = 0x20
+	versionAndJoinPrune = 0x23
+	checksumOffset      = 2
+
+	optionHoldTime      = 1
+	optionLANPruneDelay = 2
+	optionDRPriority    = 19
+
+	familyIPv6 = 2
+
+	flagSparse   = 0x04
+	flagWildcard = 0x02
+	flagRPT      = 0x01
+
+	holdForever = 0xffff
+)
+
+// entriesPerMessage keeps a message within the least IPv6 MTU: 40 + 26 + 27*44 = 1254 bytes.
+const entriesPerMessage = 27
+
+// entry is one tree in a Join/Prune message.
+type entry struct {
+	group netip.Addr
+	// root is the source, or the RP of a shared tree.
+	root   netip.Addr
+	shared bool
+}
+
+// hello encodes a Hello (RFC 7761 section 4.9.2) that changes none of the link's negotiated values:
+// the least DR priority, no delays, and the T bit. The kernel fills in the checksum.
+func hello(holdSeconds uint16) []byte {
+	b := []byte{versionAndHello, 0, 0, 0}
+	b = binary.BigEndian.AppendUint16(append(b, 0, optionHoldTime, 0, 2), holdSeconds)
+	b = append(b, 0, optionLANPruneDelay, 0, 4, 0x80, 0, 0, 0)
+	return append(b, 0, optionDRPriority, 0, 4, 0, 0, 0, 0)
+}
+
+// joins encodes the messages that join the entries.
+func joins(upstream netip.Addr, holdSeconds uint16, entries []entry) [][]byte {
+	return joinPrunes(upstream, holdSeconds, entries, [4]byte{0, 1, 0, 0})
+}
+
+// prunes encodes the messages that prune the entries.
+func prunes(upstream netip.Addr, holdSeconds uint16, entries []entry) [][]byte {
+	return joinPrunes(upstream, holdSeconds, entries, [4]byte{0, 0, 0, 1})
+}
+
+// expiries encodes the messages that end the entries at once, where a Prune would wait for other
+// routers to override it. A Join cannot shorten a running expiry timer, but an endless one stops
+// pim6d's timer, and the next Join then starts it afresh at zero.
+func expiries(upstream netip.Addr, entries []entry) (messages [][]byte) {
+	for chunk := range slices.Chunk(entries, entriesPerMessage) {
+		messages = append(messages, joins(upstream, holdForever, chunk)...)
+		messages = append(messages, joins(upstream, 0, chunk)...)
+	}
+	return messages
+}
+
+// joinPrunes encodes Join/Prune messages (RFC 7761 section 4.9.5). Each entry has a group record of
+// its own, whose numbers of joined and pruned sources are counts.
+func joinPrunes(upstream netip.Addr, holdSeconds uint16, entries []entry, counts [4]byte) (messages [][]byte) {
+	for chunk := range slices.Chunk(entries, entriesPerMessage) {
+		b := append([]byte{versionAndJoinPrune, 0, 0, 0, familyIPv6, 0}, upstream.AsSlice()...)
+		b = binary.BigEndian.AppendUint16(append(b, 0, byte(len(chunk))), holdSeconds)
+		for _, e := range chunk {
+			flags := byte(flagSparse)
+			if e.shared {
+				flags |= flagWildcard | flagRPT
+			}
+			b = append(appendEncoded(b, 0, e.group), counts[:]...)
+			b = appendEncoded(b, flags, e.root)
+		}
+		messages = append(messages, b)
+	}
+	return messages
+}
+
+// appendEncoded appends an Encoded-Group or Encoded-Source address, which share a layout.
+func appendEncoded(b []byte, flags byte, address netip.Addr) []byte {
+	return append(append(b, familyIPv6, 0, flags, 128), address.AsSlice()...)
+}

@@ -1,0 +1,41 @@
+package joinprune
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/netip"
+	"testing"
+)
+
+func TestRPCandidates(t *testing.T) {
+	replies := map[string]string{
+		"show ipv6 pim rp-info json": `{
+			"2001:db8::1": [{"rpAddress": "2001:db8::1", "group": "ff04::/14"}],
+			"2001:db8::2": [{"rpAddress": "2001:db8::2", "group": "ff05:2::/32"}, {"rpAddress": "2001:db8::2", "group": "ff06::/16"}],
+			"2001:db8::3": [{"rpAddress": "2001:db8::3", "prefixList": "video"}],
+			"2001:db8:7::4": [{"rpAddress": "2001:db8:7::4", "group": "ff75:430:2001:db8:7::1/128"}]}`,
+		"show ipv6 prefix-list video json": `{"video": {"entries": [
+			{"type": "deny", "prefix": "ff05::bad/128"},
+			{"type": "permit", "prefix": "ff05::/16"},
+			{"type": "permit", "prefix": "ff06::/16"}]}}`,
+	}
+	rps, err := readRPMap(func(command string, into any) error { return json.Unmarshal([]byte(replies[command]), into) })
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, c := range []struct{ why, group, want string }{
+		{"a range", "ff04::1", "[2001:db8::1]"},
+		{"a list that is longer than the range", "ff05::1", "[2001:db8::3]"},
+		{"a range that is longer than the list", "ff05:2::1", "[2001:db8::2]"},
+		{"a list as long as the range", "ff06::1", "[2001:db8::3]"},
+		{"denied by the list", "ff05::bad", "[2001:db8::1]"},
+		{"no RP", "ff0e::1", "[::]"},
+		{"a listed embedded RP", "ff75:430:2001:db8:7::1", "[2001:db8:7::4]"},
+		{"a new embedded RP", "ff75:520:2001:db8:ffff::1", "[2001:db8::5 ::]"},
+		{"an embedded prefix that is too long", "ff75:541:2001:db8::1", "[::]"},
+	} {
+		if got := fmt.Sprint(rps.candidates(netip.MustParseAddr(c.group))); got != c.want {
+			t.Errorf("%s: %s maps to %s, want %s", c.why, c.group, got, c.want)
+		}
+	}
+}
