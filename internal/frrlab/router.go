@@ -1,0 +1,152 @@
+// Package frrlab runs FRR's zebra and pim6d, unmodified, in a netlab namespace. Each Router has an
+// FRR path space of its own, so any number run side by side, and beside an installed FRR.
+//
+// Addresses and routes are the kernel's: set them through netlab. It needs root.
+package frrlab
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/netlab"
+)
+
+const (
+	programDir = "/usr/lib/frr"
+	runRoot    = "/var/run/frr"
+	stateRoot  = "/var/lib/frr"
+
+	// patience bounds each wait for a daemon, which may be emulated on a busy machine.
+	patience = time.Minute
+)
+
+// Router is zebra and pim6d in one namespace. Starting, stopping and closing are for one goroutine
+// at a time; commands may come from any.
+type Router struct {
+	// Pathspace is the name that FRR's programs take after -N.
+	Pathspace string
+
+	ns           *netlab.Namespace
+	account      account
+	zebra, pim6d *netlab.Process
+}
+
+// Start turns on IPv6 forwarding in ns and starts the daemons. It returns once pim6d has loaded
+// config, which may name interfaces that do not exist yet.
+func Start(ns *netlab.Namespace, config string) (*Router, error) {
+	account, err := lookUpAccount()
+	if err != nil {
+		return nil, err
+	}
+	r := &Router{Pathspace: "lab" + rand.Text()[:10], ns: ns, account: account}
+	if err := r.start(config); err != nil {
+		r.Close()
+		return nil, err
+	}
+	return r, nil
+}
+
+func (r *Router) start(config string) (err error) {
+	if err := errors.Join(
+		r.account.makeDir(runRoot),
+		r.account.makeDir(r.path("")),
+		r.SetStartupConfig(config),
+		r.ns.Sysctl("net/ipv6/conf/all/forwarding", "1"),
+	); err != nil {
+		return err
+	}
+	if r.zebra, err = r.spawn("zebra"); err != nil {
+		return err
+	}
+	// A pim6d that finds no zebra waits long before it tries again.
+	if err := r.await("zebra", r.zebra, func() error { return probe(r.path("zserv.api")) }); err != nil {
+		return err
+	}
+	return r.StartPim6d()
+}
+
+// StartPim6d starts a stopped or killed pim6d, and returns once it has loaded the startup config.
+func (r *Router) StartPim6d() error {
+	if r.Pim6dRunning() {
+		return errors.New("pim6d is running already")
+	}
+	pim6d, err := r.spawn("pim6d", "--config_file", r.path("pim6d.conf"))
+	if err != nil {
+		return err
+	}
+	r.pim6d = pim6d
+	// It serves the vty only after it has read its config.
+	return r.await("pim6d", pim6d, func() error {
+		_, err := r.Run()
+		return err
+	})
+}
+
+// StopPim6d sends SIGTERM, and waits until pim6d is gone.
+func (r *Router) StopPim6d() error {
+	_ = r.pim6d.Stop(patience) // It exits with status 1 on SIGTERM.
+	if state := r.pim6d.Wait(); killedBySignal(state) {
+		return fmt.Errorf("pim6d did not stop cleanly: %w", state)
+	}
+	return nil
+}
+
+// KillPim6d sends SIGKILL, and waits until pim6d is gone.
+func (r *Router) KillPim6d() { r.pim6d.Kill() }
+
+// RestartPim6d stops pim6d if it runs, and starts it again.
+func (r *Router) RestartPim6d() error {
+	if r.Pim6dRunning() {
+		if err := r.StopPim6d(); err != nil {
+			return err
+		}
+	}
+	return r.StartPim6d()
+}
+
+// Pim6dRunning reports whether the pim6d started last is alive. Nothing restarts it unasked.
+func (r *Router) Pim6dRunning() bool { return r.pim6d != nil && !ended(r.pim6d) }
+
+// Pid returns the process id of the pim6d started last.
+func (r *Router) Pid() int { return r.pim6d.Pid() }
+
+// VTYPath returns the path of pim6d's vty socket.
+func (r *Router) VTYPath() string { return r.path("pim6d.vty") }
+
+// StartupConfig returns what pim6d loads when it starts. The command "write memory" replaces it.
+func (r *Router) StartupConfig() (string, error) {
+	config, err := os.ReadFile(r.path("pim6d.conf"))
+	return string(config), err
+}
+
+// SetStartupConfig replaces what pim6d loads when it starts.
+func (r *Router) SetStartupConfig(config string) error {
+	path := r.path("pim6d.conf")
+	return errors.Join(os.WriteFile(path, []byte(config), 0o600), r.account.own(path))
+}
+
+// Log returns what both daemons have printed, over all their runs.
+func (r *Router) Log() string {
+	log, err := os.ReadFile(r.path("log"))
+	if err != nil {
+		return err.Error()
+	}
+	return string(log)
+}
+
+// Close kills the daemons, and removes the path space.
+func (r *Router) Close() {
+	for _, daemon := range []*netlab.Process{r.pim6d, r.zebra} {
+		if daemon != nil {
+			daemon.Kill()
+		}
+	}
+	_ = os.RemoveAll(r.path(""))
+	_ = os.RemoveAll(filepath.Join(stateRoot, r.Pathspace))
+}
+
+func (r *Router) path(name string) string { return filepath.Join(runRoot, r.Pathspace, name) }
