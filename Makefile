@@ -1,5 +1,6 @@
 # make build       the static bin/mld-agent
 # make test        test-unit, test-netns and test-guest; installs what they need
+# make bench-frr   join delay with pim6d in the guest; BENCH picks cases, as in BENCH=Join/groups=0
 # make lint        golangci-lint, go vet and buf lint
 # make generate    the Go code of the API
 #
@@ -8,6 +9,7 @@
 include tools/versions.mk
 
 PKG     ?= ./...
+BENCH   ?= .
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 
 TOOLS      := bin/tools
@@ -17,7 +19,7 @@ RUNTESTS    = go run ./tools/runtests -run '$(value RUN)' -flags '$(value TESTFL
 export CGO_ENABLED      := 0
 export MLD_AGENT_BINARY := $(CURDIR)/bin/mld-agent
 
-.PHONY: build test test-unit test-netns test-guest guest-runner lint generate check-generated clean
+.PHONY: build test test-unit test-netns test-guest bench-frr guest-runner lint generate check-generated clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/mld-agent ./cmd/mld-agent
@@ -32,6 +34,10 @@ test-netns: build
 
 test-guest: build guest-runner
 	$(RUNTESTS) guest $(PKG)
+
+bench-frr: build guest-runner
+	$(TOOLS)/guest -prepare
+	go test -tags guest -exec '$(CURDIR)/$(TOOLS)/guest' -run '^$$' -bench '$(value BENCH)' -benchtime 15x -timeout 15m ./test/frr
 
 guest-runner:
 	go build -o $(TOOLS)/guest ./tools/guest
