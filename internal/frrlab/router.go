@@ -1,4 +1,4 @@
-// Package frrlab runs FRR's zebra and pim6d, unmodified, in a netlab namespace. Each Router has an
+// Package frrlab runs FRR's mgmtd, zebra and pim6d, unmodified, in a netlab namespace. Each Router has an
 // FRR path space of its own, so any number run side by side, and beside an installed FRR.
 //
 // Addresses and routes are the kernel's: set them through netlab. It needs root.
@@ -24,15 +24,15 @@ const (
 	patience = time.Minute
 )
 
-// Router is zebra and pim6d in one namespace. Starting, stopping and closing are for one goroutine
+// Router is FRR in one namespace. Starting, stopping and closing are for one goroutine
 // at a time; commands may come from any.
 type Router struct {
 	// Pathspace is the name that FRR's programs take after -N.
 	Pathspace string
 
-	ns           *netlab.Namespace
-	account      account
-	zebra, pim6d *netlab.Process
+	ns                  *netlab.Namespace
+	account             account
+	mgmtd, zebra, pim6d *netlab.Process
 }
 
 // Start turns on IPv6 forwarding in ns and starts the daemons. It returns once pim6d has loaded
@@ -57,6 +57,10 @@ func (r *Router) start(config string) (err error) {
 		r.SetStartupConfig(config),
 		r.ns.Sysctl("net/ipv6/conf/all/forwarding", "1"),
 	); err != nil {
+		return err
+	}
+	// Without mgmtd, zebra retries its notifications to it a hundred times a second.
+	if r.mgmtd, err = r.spawn("mgmtd"); err != nil {
 		return err
 	}
 	if r.zebra, err = r.spawn("zebra"); err != nil {
@@ -129,7 +133,7 @@ func (r *Router) SetStartupConfig(config string) error {
 	return errors.Join(os.WriteFile(path, []byte(config), 0o600), r.account.own(path))
 }
 
-// Log returns what both daemons have printed, over all their runs.
+// Log returns what the daemons have printed, over all their runs.
 func (r *Router) Log() string {
 	log, err := os.ReadFile(r.path("log"))
 	if err != nil {
@@ -140,7 +144,7 @@ func (r *Router) Log() string {
 
 // Close kills the daemons, and removes the path space.
 func (r *Router) Close() {
-	for _, daemon := range []*netlab.Process{r.pim6d, r.zebra} {
+	for _, daemon := range []*netlab.Process{r.pim6d, r.zebra, r.mgmtd} {
 		if daemon != nil {
 			daemon.Kill()
 		}

@@ -26,7 +26,7 @@ func StartFRR(tb testing.TB, ns *netlab.Namespace, config string) *FRR {
 		if tb.Failed() {
 			state, err := router.Run("show running-config", "show ipv6 pim interface", "show ipv6 pim neighbor",
 				"show ipv6 pim join", "show ipv6 pim upstream", "show ipv6 mroute")
-			tb.Logf("output of FRR:\n%s\nits state (error: %v):\n%.8000s", router.Log(), err, state)
+			tb.Logf("output of FRR:\n%.8000s\nits state (error: %v):\n%.8000s", router.Log(), err, state)
 		}
 	})
 	return f
