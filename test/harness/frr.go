@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"regexp"
 	"testing"
 
 	"github.com/mld-agent/mld-agent/internal/frrlab"
@@ -11,7 +12,7 @@ import (
 type FRR struct {
 	*frrlab.Router
 	tb      testing.TB
-	stopped bool
+	stopped *bool
 }
 
 // StartFRR runs FRR in ns until the test ends, and returns once pim6d has loaded config.
@@ -19,24 +20,39 @@ func StartFRR(tb testing.TB, ns *netlab.Namespace, config string) *FRR {
 	tb.Helper()
 	router, err := frrlab.Start(ns, config)
 	Check(tb, err)
-	f := &FRR{Router: router, tb: tb}
+	f := &FRR{Router: router, tb: tb, stopped: new(bool)}
 	tb.Cleanup(func() {
 		defer router.Close()
-		f.wantAlive()
+		f.WantAlive()
 		if tb.Failed() {
-			state, err := router.Run("show running-config", "show ipv6 pim interface", "show ipv6 pim neighbor",
-				"show ipv6 pim join", "show ipv6 pim upstream", "show ipv6 mroute")
-			tb.Logf("output of FRR:\n%.8000s\nits state (error: %v):\n%.8000s", router.Log(), err, state)
+			tb.Logf("output of FRR:\n%s", mgmtdNoise.ReplaceAllString(router.Log(), ""))
 		}
 	})
 	return f
 }
 
-func (f *FRR) wantAlive() {
+// mgmtdNoise matches what is logged while zebra and mgmtd find each other.
+var mgmtdNoise = regexp.MustCompile(`(?m)^.*(BE-client|NB_OP_CHANGE|MGMTD).*\n`)
+
+// For returns the same router for use in a subtest.
+func (f *FRR) For(tb testing.TB) *FRR { return &FRR{Router: f.Router, tb: tb, stopped: f.stopped} }
+
+// WantAlive requires that pim6d runs, unless the test has stopped it.
+func (f *FRR) WantAlive() {
 	f.tb.Helper()
-	if !f.stopped && !f.Pim6dRunning() {
+	if !*f.stopped && !f.Pim6dRunning() {
 		f.tb.Error("pim6d ended by itself")
 	}
+}
+
+// State describes pim6d's config and trees, to explain a failure.
+func (f *FRR) State() string {
+	state, err := f.Router.Run("show running-config", "show ipv6 pim interface", "show ipv6 pim neighbor",
+		"show ipv6 pim join", "show ipv6 pim upstream", "show ipv6 mroute")
+	if err != nil {
+		return state + err.Error()
+	}
+	return state
 }
 
 // Run gives pim6d the commands in one vty session, and returns their output.
@@ -72,16 +88,16 @@ func (f *FRR) WaitNeighbor(name, address string) {
 // StopPim6d stops pim6d with SIGTERM.
 func (f *FRR) StopPim6d() {
 	f.tb.Helper()
-	f.wantAlive()
-	f.stopped = true
+	f.WantAlive()
+	*f.stopped = true
 	Check(f.tb, f.Router.StopPim6d())
 }
 
 // KillPim6d stops pim6d with SIGKILL.
 func (f *FRR) KillPim6d() {
 	f.tb.Helper()
-	f.wantAlive()
-	f.stopped = true
+	f.WantAlive()
+	*f.stopped = true
 	f.Router.KillPim6d()
 }
 
@@ -89,7 +105,7 @@ func (f *FRR) KillPim6d() {
 func (f *FRR) StartPim6d() {
 	f.tb.Helper()
 	Check(f.tb, f.Router.StartPim6d())
-	f.stopped = false
+	*f.stopped = false
 }
 
 // RestartPim6d is StopPim6d, then StartPim6d.
