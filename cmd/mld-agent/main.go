@@ -43,6 +43,7 @@ has the kernel forward those groups, and streams every change over gRPC.`,
 		newRunCommand(),
 		newShowCommand(),
 		newWatchCommand(),
+		newFRRCommand(),
 		newDemoCommand(),
 		newVersionCommand(),
 	)

@@ -1,0 +1,96 @@
+package main
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mld-agent/mld-agent/integrations/frr"
+	"github.com/mld-agent/mld-agent/integrations/frr/pim6d"
+	"github.com/mld-agent/mld-agent/integrations/frr/staticgroup"
+	"github.com/mld-agent/mld-agent/internal/logging"
+)
+
+// frrMethods are the values of --method.
+var frrMethods = map[string]frr.OpenMethod{
+	"static-group": staticgroup.Open,
+}
+
+func frrMethodNames() []string { return slices.Sorted(maps.Keys(frrMethods)) }
+
+type frrFlags struct {
+	frr.Options
+	pathspace, method   string
+	logLevel, logFormat string
+}
+
+func newFRRCommand() *cobra.Command {
+	var raw frrFlags
+	cmd := &cobra.Command{
+		Use:   "frr",
+		Short: "Feed the agent's memberships to FRR's pim6d",
+		Long: `Keep the memberships of an unmodified pim6d equal to the agent's, so that a join
+on the LAN builds the PIM tree.
+
+Run the agent with --forwarding off. In FRR, give each of its interfaces
+"ipv6 pim" and no "ipv6 mld".`,
+		Example: `  mld-agent frr
+  mld-agent frr --pathspace blue --state-dir /var/lib/mld-agent/frr-blue
+  mld-agent frr status`,
+		Args:              cobra.NoArgs,
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			options, err := raw.options(cmd)
+			if err != nil {
+				return err
+			}
+			return frr.New(options).Run(cmd.Context())
+		},
+	}
+	addSocketFlag(cmd, &raw.Socket)
+	addStateDirFlag(cmd, &raw.StateDir)
+	(*interfaceFilter)(&raw.Interfaces).addTo(cmd)
+	flags := cmd.Flags()
+	flags.StringVar(&raw.VTY, "vty", pim6d.DefaultVTY, "`path` of pim6d's vty socket")
+	flags.StringVar(&raw.pathspace, "pathspace", "", "`name` of the FRR path space, in place of --vty")
+	flags.StringVar(&raw.method, "method", "static-group", "`way` into pim6d: "+strings.Join(frrMethodNames(), " or "))
+	flags.DurationVar(&raw.HoldTime, "hold-time", frr.DefaultHoldTime, "how long memberships are kept while the agent is away")
+	flags.BoolVar(&raw.KeepOnStop, "keep-on-stop", false, "leave the memberships in pim6d on stopping, for a restart without loss")
+	flags.StringVar(&raw.logLevel, "log-level", "info", "`level`: debug, info, warn or error")
+	flags.StringVar(&raw.logFormat, "log-format", "text", "`format`: text or json")
+	completeFlag(cmd, "method", frrMethodNames()...)
+	completeFlag(cmd, "log-level", "debug", "info", "warn", "error")
+	completeFlag(cmd, "log-format", "text", "json")
+	cmd.AddCommand(newFRRStatusCommand())
+	return cmd
+}
+
+func addStateDirFlag(cmd *cobra.Command, dir *string) {
+	cmd.Flags().StringVar(dir, "state-dir", frr.DefaultStateDir, "`directory` of the feed's state file and status socket")
+}
+
+func (raw frrFlags) options(cmd *cobra.Command) (frr.Options, error) {
+	options := raw.Options
+	if options.Method = frrMethods[raw.method]; options.Method == nil {
+		return options, usageError("--method must be %s, not %q", strings.Join(frrMethodNames(), " or "), raw.method)
+	}
+	if options.HoldTime <= 0 {
+		return options, usageError("--hold-time must be positive, not %v", options.HoldTime)
+	}
+	if raw.pathspace != "" {
+		if cmd.Flags().Changed("vty") {
+			return options, usageError("give --vty or --pathspace, not both")
+		}
+		if strings.ContainsAny(raw.pathspace, "/.") {
+			return options, usageError("--pathspace takes a name without slashes or dots, not %q", raw.pathspace)
+		}
+		options.VTY = pim6d.PathspaceVTY(raw.pathspace)
+	}
+	var err error
+	if options.Log, err = logging.New(cmd.ErrOrStderr(), raw.logLevel, raw.logFormat); err != nil {
+		return options, usageError("%w", err)
+	}
+	return options, nil
+}
