@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mld-agent/mld-agent/integrations/frr"
+	"github.com/mld-agent/mld-agent/integrations/frr/joinprune"
 	"github.com/mld-agent/mld-agent/integrations/frr/pim6d"
 	"github.com/mld-agent/mld-agent/integrations/frr/staticgroup"
 	"github.com/mld-agent/mld-agent/internal/logging"
@@ -16,6 +17,7 @@ import (
 // frrMethods are the values of --method.
 var frrMethods = map[string]frr.OpenMethod{
 	"static-group": staticgroup.Open,
+	"join-prune":   joinprune.Open,
 }
 
 func frrMethodNames() []string { return slices.Sorted(maps.Keys(frrMethods)) }

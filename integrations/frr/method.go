@@ -23,6 +23,9 @@ type Method interface {
 // OpenMethod makes a Method that keeps its files in stateDir, which is locked by then.
 type OpenMethod func(daemon *pim6d.Client, stateDir string) (Method, error)
 
+// Unnameable is the problem of an interface whose name cannot stand in a vty command.
+const Unnameable = "FRR's commands cannot name this interface: rename it, or leave it out with --interface"
+
 // Demand says why a channel is wanted.
 type Demand uint8
 

@@ -4,14 +4,9 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
-)
 
-// rpRow is a row of "show ipv6 pim rp-info json". It has either a range or a prefix list.
-type rpRow struct {
-	Address    netip.Addr   `json:"rpAddress"`
-	Range      netip.Prefix `json:"group"`
-	PrefixList string       `json:"prefixList"`
-}
+	"github.com/mld-agent/mld-agent/integrations/frr/pim6d"
+)
 
 // prefixRule is an entry of "show ipv6 prefix-list NAME json". For an RP, pim6d ignores ge and le.
 type prefixRule struct {
@@ -21,22 +16,14 @@ type prefixRule struct {
 
 // rpMap is pim6d's mapping of groups to RPs. pim6d drops a (*,G) Join that names any other RP.
 type rpMap struct {
-	rows  []rpRow
+	rows  []pim6d.RP
 	lists map[string][]prefixRule
 }
 
-// readRPMap asks pim6d for its RPs, and for the prefix lists that they name.
-func readRPMap(show Show) (rpMap, error) {
-	var byAddress map[string][]rpRow
-	if err := show("show ipv6 pim rp-info json", &byAddress); err != nil {
-		return rpMap{}, err
-	}
-	m := rpMap{lists: map[string][]prefixRule{}}
-	for _, rows := range byAddress {
-		m.rows = append(m.rows, rows...)
-	}
-	// pim6d keeps its RPs in this order, and the first of two equal lists wins.
-	slices.SortStableFunc(m.rows, func(a, b rpRow) int { return a.Address.Compare(b.Address) })
+// newRPMap reads the prefix lists that the RPs name. They come sorted by address, as pim6d keeps
+// them, and the first of two equal lists wins.
+func newRPMap(rps []pim6d.RP, show func(command string, into any) error) (rpMap, error) {
+	m := rpMap{rows: rps, lists: map[string][]prefixRule{}}
 	for _, row := range m.rows {
 		if row.PrefixList == "" {
 			continue
@@ -74,9 +61,9 @@ func (m rpMap) lookup(group netip.Addr) netip.Addr {
 }
 
 // matchLength is the length of the prefix by which the row covers the group, or -1.
-func (m rpMap) matchLength(row rpRow, group netip.Addr) int {
-	if row.Range.Contains(group) {
-		return row.Range.Bits()
+func (m rpMap) matchLength(row pim6d.RP, group netip.Addr) int {
+	if row.Groups.Contains(group) {
+		return row.Groups.Bits()
 	}
 	rules := m.lists[row.PrefixList]
 	first := slices.IndexFunc(rules, func(r prefixRule) bool { return r.Prefix.Contains(group) })

@@ -5,21 +5,28 @@ import (
 	"fmt"
 	"net/netip"
 	"testing"
+
+	"github.com/mld-agent/mld-agent/integrations/frr/pim6d"
 )
 
 func TestRPCandidates(t *testing.T) {
+	rp := func(address, groups, list string) pim6d.RP {
+		prefix, _ := netip.ParsePrefix(groups)
+		return pim6d.RP{Address: netip.MustParseAddr(address), Groups: prefix, PrefixList: list}
+	}
 	replies := map[string]string{
-		"show ipv6 pim rp-info json": `{
-			"2001:db8::1": [{"rpAddress": "2001:db8::1", "group": "ff04::/14"}],
-			"2001:db8::2": [{"rpAddress": "2001:db8::2", "group": "ff05:2::/32"}, {"rpAddress": "2001:db8::2", "group": "ff06::/16"}],
-			"2001:db8::3": [{"rpAddress": "2001:db8::3", "prefixList": "video"}],
-			"2001:db8:7::4": [{"rpAddress": "2001:db8:7::4", "group": "ff75:430:2001:db8:7::1/128"}]}`,
 		"show ipv6 prefix-list video json": `{"video": {"entries": [
 			{"type": "deny", "prefix": "ff05::bad/128"},
 			{"type": "permit", "prefix": "ff05::/16"},
 			{"type": "permit", "prefix": "ff06::/16"}]}}`,
 	}
-	rps, err := readRPMap(func(command string, into any) error { return json.Unmarshal([]byte(replies[command]), into) })
+	rps, err := newRPMap([]pim6d.RP{
+		rp("2001:db8::1", "ff04::/14", ""),
+		rp("2001:db8::2", "ff05:2::/32", ""),
+		rp("2001:db8::2", "ff06::/16", ""),
+		rp("2001:db8::3", "", "video"),
+		rp("2001:db8:7::4", "ff75:430:2001:db8:7::1/128", ""),
+	}, func(command string, into any) error { return json.Unmarshal([]byte(replies[command]), into) })
 	if err != nil {
 		t.Fatal(err)
 	}

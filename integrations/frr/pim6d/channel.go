@@ -2,11 +2,7 @@ package pim6d
 
 import (
 	"cmp"
-	"encoding/json"
-	"fmt"
 	"net/netip"
-
-	"github.com/mld-agent/mld-agent/integrations/frr/vty"
 )
 
 // Channel is an (S,G), or a (*,G) if Source is the zero value.
@@ -50,30 +46,6 @@ func (c Channel) Routable() bool {
 
 // Members returns the local memberships of an interface. The answer grows with all channels of the VRF.
 func (c *Client) Members(vrf, name string) (Set, error) {
-	if !vty.IsWord(vrf) {
-		return nil, fmt.Errorf("%w: VRF %q", vty.ErrUnsafe, vrf)
-	}
 	// "local-membership" would be the plainer command, but it shows one source for each group.
-	var interfaces map[string]map[string]json.RawMessage
-	if err := c.Show("show ipv6 pim vrf "+vrf+" join json", &interfaces); err != nil {
-		return nil, err
-	}
-	members := Set{}
-	for group, raw := range interfaces[name] {
-		if raw[0] != '{' {
-			continue // The interface's own fields stand among its groups.
-		}
-		var sources map[string]struct {
-			Local int `json:"protocolIgmp"`
-		}
-		if err := json.Unmarshal(raw, &sources); err != nil {
-			return nil, fmt.Errorf("cannot read pim6d's joins for %s: %w", group, err)
-		}
-		for source, row := range sources {
-			if channel, err := ParseChannel(group, source); err == nil && row.Local != 0 {
-				members[channel] = true
-			}
-		}
-	}
-	return members, nil
+	return c.channels(vrf, name, func(s channelState) bool { return s.Local != 0 })
 }

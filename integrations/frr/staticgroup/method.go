@@ -90,7 +90,7 @@ func obstacle(want frr.Link) string {
 	case want.Daemon.Version.Before(firstVersion):
 		return fmt.Sprintf("FRR %v is too old to have static groups: install %v or later", want.Daemon.Version, firstVersion)
 	case !vty.IsWord(want.Name):
-		return "FRR's commands cannot name this interface: rename it, or leave it out with --interface"
+		return frr.Unnameable
 	default:
 		return ""
 	}

@@ -1,0 +1,194 @@
+package joinprune
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/mld-agent/mld-agent/integrations/frr"
+	"github.com/mld-agent/mld-agent/integrations/frr/ledger"
+	"github.com/mld-agent/mld-agent/integrations/frr/pim6d"
+)
+
+const (
+	// A join lasts holdTime, and is repeated well before (RFC 7761 section 4.11). So the joins of a
+	// feed that is killed outlast it by 150 s at least, and then end by themselves.
+	holdTime, refreshInterval = 210 * time.Second, time.Minute
+	// batchSize bounds one turn, so that a new join overtakes a bulk load.
+	batchSize = 256
+	// An audit reads every join. One that the count of channels calls for waits 1 s with 10,000.
+	auditGapPerChannel = 100 * time.Microsecond
+	// A join that has no effect is sent again after these times, doubling from one to the other.
+	firstRetry, lastRetry = 250 * time.Millisecond, refreshInterval
+)
+
+// link is what is known of one interface, for as long as pim6d's run and condition stay the same.
+type link struct {
+	speaker   speaker
+	ledger    *ledger.Ledger
+	name, run string
+	pim       pim6d.Condition
+
+	unsent      []pim6d.Channel // newest last; some may no longer be wanted
+	unconfirmed pim6d.Set       // sent, and not yet seen in pim6d
+	installed   pim6d.Set
+	failed      pim6d.Set // sent, and then found missing
+
+	serial    uint64 // of the last poll
+	channels  int    // what the next poll should count
+	rps       []pim6d.RP
+	suspect   bool
+	auditedAt time.Time
+	refreshAt time.Time
+	retryAt   time.Time
+	retryWait time.Duration
+}
+
+func newLink(s speaker, l *ledger.Ledger, want frr.Link) *link {
+	return &link{
+		speaker: s, ledger: l, name: want.Name, run: want.Daemon.Run, pim: want.PIM().Condition,
+		unconfirmed: pim6d.Set{}, installed: pim6d.Set{}, failed: pim6d.Set{}, suspect: true,
+	}
+}
+
+func (l *link) sync(now time.Time, want frr.Link) (frr.Progress, error) {
+	if !l.pim.DR {
+		// pim6d serves a downstream router's joins whoever is the DR, so the gating is ours.
+		return frr.Progress{}, l.withdraw(slices.Collect(maps.Keys(l.ledger.Held(l.name))), l.speaker.expire, want)
+	}
+	l.observe(want)
+	changed := want.Changed
+	if l.auditedAt.IsZero() {
+		changed = slices.Collect(maps.Keys(l.ledger.Held(l.name))) // the audit finds what is wanted
+	}
+	// A lone join goes ahead of an audit, except the first.
+	size := time.Duration(len(want.Wanted))
+	if l.auditedAt.IsZero() || l.suspect && len(changed)+len(l.unsent) == 0 && now.Sub(l.auditedAt) >= size*auditGapPerChannel {
+		if err := l.audit(now, want); err != nil {
+			return l.progress(), err
+		}
+	}
+	var unwanted []pim6d.Channel
+	for _, c := range changed {
+		switch {
+		case want.Wanted[c] == frr.Unwanted:
+			unwanted = append(unwanted, c)
+		case want.Wanted[c] == frr.Listened && !l.installed[c]:
+			l.unsent = append(l.unsent, c)
+		}
+	}
+	if len(l.failed) > 0 && len(l.unsent) == 0 && !now.Before(l.retryAt) {
+		l.unsent = slices.Collect(maps.Keys(l.failed))
+		l.retryWait = min(max(firstRetry, 2*l.retryWait), lastRetry)
+		l.retryAt = now.Add(l.retryWait)
+	}
+	// A change of filter mode leaves no gap: all its additions go first, whatever their number.
+	err := l.sendJoins(want, max(batchSize, min(len(unwanted), 1)*len(changed)))
+	if err == nil {
+		err = l.withdraw(unwanted, l.speaker.prune, want)
+	}
+	if err == nil && !now.Before(l.refreshAt) {
+		l.refreshAt = now.Add(refreshInterval)
+		err = l.speaker.join(slices.Collect(maps.Keys(l.installed)), want.PIM().RPs)
+	}
+	return l.progress(), err
+}
+
+// observe takes in a poll. If it counts what it should, the joins sent before it have arrived.
+func (l *link) observe(want frr.Link) {
+	pim := want.PIM()
+	if want.Daemon.Serial == l.serial {
+		return
+	}
+	if !slices.Equal(pim.RPs, l.rps) {
+		l.retryAt, l.retryWait = time.Time{}, 0
+	}
+	l.suspect = l.suspect || pim.Channels != l.channels
+	l.serial, l.channels, l.rps = want.Daemon.Serial, pim.Channels, pim.RPs
+	if !l.suspect {
+		for c := range l.unconfirmed {
+			l.installed[c] = true
+			delete(l.failed, c)
+		}
+		clear(l.unconfirmed)
+	}
+}
+
+// audit compares what is wanted with the joins that pim6d really has.
+func (l *link) audit(now time.Time, want frr.Link) error {
+	joined, err := l.speaker.joined()
+	if err != nil {
+		return err
+	}
+	held, installed := l.ledger.Held(l.name), pim6d.Set{}
+	for c, demand := range want.Wanted {
+		switch {
+		case joined[c] && held[c]:
+			installed[c] = true
+			delete(l.failed, c)
+		case demand == frr.Inherited:
+		case l.unconfirmed[c] || l.failed[c]:
+			l.failed[c] = true
+		default:
+			l.unsent = append(l.unsent, c)
+		}
+	}
+	if len(l.failed) == 0 {
+		l.retryWait = 0
+	}
+	clear(l.unconfirmed)
+	l.installed, l.suspect, l.auditedAt = installed, false, now
+	return nil
+}
+
+func (l *link) sendJoins(want frr.Link, limit int) error {
+	var batch []pim6d.Channel
+	for ; len(l.unsent) > 0 && len(batch) < limit; l.unsent = l.unsent[:len(l.unsent)-1] {
+		if c := l.unsent[len(l.unsent)-1]; want.Wanted[c] == frr.Listened && !l.installed[c] && !l.unconfirmed[c] {
+			batch, l.unconfirmed[c] = append(batch, c), true
+		}
+	}
+	if len(batch) == 0 {
+		return nil
+	}
+	if err := l.ledger.Hold(l.name, batch); err != nil {
+		return err
+	}
+	l.channels += len(batch)
+	return l.speaker.join(batch, want.PIM().RPs)
+}
+
+func (l *link) withdraw(channels []pim6d.Channel, end func([]pim6d.Channel, []pim6d.RP) error, want frr.Link) error {
+	held := l.ledger.Held(l.name)
+	channels = slices.DeleteFunc(channels, func(c pim6d.Channel) bool { return !held[c] })
+	if len(channels) == 0 {
+		return nil
+	}
+	for _, c := range channels {
+		if l.installed[c] || l.unconfirmed[c] {
+			l.channels--
+		}
+		delete(l.installed, c)
+		delete(l.unconfirmed, c)
+		delete(l.failed, c)
+	}
+	if err := end(channels, want.PIM().RPs); err != nil {
+		return err
+	}
+	return l.ledger.Forget(l.name, channels)
+}
+
+func (l *link) progress() frr.Progress {
+	p := frr.Progress{
+		Counts: frr.Counts{Installed: len(l.installed), Pending: len(l.unsent) + len(l.unconfirmed), Failed: len(l.failed)},
+		More:   len(l.unsent) > 0,
+	}
+	if len(l.failed) > 0 {
+		p.Problems = []string{fmt.Sprintf(
+			"pim6d does not accept the Join for %v: if it has no source, give pim6d and the agent the same SSM range; "+
+				"otherwise remove `ipv6 pim passive`, and see FRR's log",
+			slices.MinFunc(slices.Collect(maps.Keys(l.failed)), pim6d.Channel.Compare))}
+	}
+	return p
+}

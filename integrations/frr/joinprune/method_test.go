@@ -1,0 +1,170 @@
+package joinprune
+
+import (
+	"maps"
+	"net/netip"
+	"testing"
+	"time"
+
+	"github.com/mld-agent/mld-agent/integrations/frr"
+	"github.com/mld-agent/mld-agent/integrations/frr/pim6d"
+)
+
+// bench plays pim6d's part in virtual time: joins expire, and some can be refused.
+type bench struct {
+	t       *testing.T
+	dir     string
+	method  frr.Method
+	now     time.Time
+	serial  uint64
+	dr      bool
+	wanted  map[pim6d.Channel]frr.Demand
+	expiry  map[pim6d.Channel]time.Time
+	refused pim6d.Set
+
+	sent, audits int
+	progress     frr.Progress
+}
+
+func newBench(t *testing.T) *bench {
+	b := &bench{
+		t: t, dir: t.TempDir(), now: time.Unix(1, 0), dr: true,
+		wanted: map[pim6d.Channel]frr.Demand{}, expiry: map[pim6d.Channel]time.Time{}, refused: pim6d.Set{},
+	}
+	b.open()
+	return b
+}
+
+func (b *bench) open() {
+	var err error
+	if b.method, err = open(b.dir, func(string, pim6d.Condition) (speaker, error) { return b, nil }); err != nil {
+		b.t.Fatal(err)
+	}
+}
+
+func (b *bench) join(channels []pim6d.Channel, _ []pim6d.RP) error {
+	for _, c := range channels {
+		if b.sent++; !b.refused[c] {
+			b.expiry[c] = b.now.Add(holdTime)
+		}
+	}
+	return nil
+}
+
+func (b *bench) prune(channels []pim6d.Channel, _ []pim6d.RP) error {
+	for _, c := range channels {
+		delete(b.expiry, c)
+	}
+	return nil
+}
+
+func (b *bench) expire(channels []pim6d.Channel, rps []pim6d.RP) error { return b.prune(channels, rps) }
+
+func (b *bench) close(bool) {}
+
+func (b *bench) joined() (pim6d.Set, error) {
+	b.audits++
+	set := pim6d.Set{}
+	for c := range b.expiry {
+		set[c] = true
+	}
+	return set, nil
+}
+
+// run polls for d, the first time with the given changes.
+func (b *bench) run(d time.Duration, changed ...pim6d.Channel) {
+	for end := b.now.Add(d); b.now.Before(end); b.now, changed = b.now.Add(250*time.Millisecond), nil {
+		maps.DeleteFunc(b.expiry, func(c pim6d.Channel, at time.Time) bool {
+			if !b.now.Before(at) {
+				b.t.Fatalf("the join of %v ran out", c)
+			}
+			return false
+		})
+		b.serial++
+		pim := pim6d.Interface{Condition: pim6d.Condition{Operative: true, DR: b.dr}, Channels: len(b.expiry)}
+		state := pim6d.State{Run: "1", Serial: b.serial, Interfaces: map[string]pim6d.Interface{"lan0": pim}}
+		var err error
+		if b.progress, err = b.method.Sync(b.now, frr.Link{Name: "lan0", Daemon: state, Wanted: b.wanted, Changed: changed}); err != nil {
+			b.t.Fatal(err)
+		}
+	}
+}
+
+func (b *bench) listen(n int) pim6d.Channel {
+	c := pim6d.Channel{Group: netip.AddrFrom16([16]byte{0xff, 0x1e, 15: byte(n)})}
+	b.wanted[c] = frr.Listened
+	b.run(time.Second, c)
+	return c
+}
+
+func (b *bench) want(joins int, counts frr.Counts) {
+	b.t.Helper()
+	if len(b.expiry) != joins || b.progress.Counts != counts {
+		b.t.Fatalf("pim6d has %d joins and the counts are %+v, want %d and %+v", len(b.expiry), b.progress.Counts, joins, counts)
+	}
+}
+
+func TestJoinsAreRefreshedWithoutAudits(t *testing.T) {
+	b := newBench(t)
+	b.listen(1)
+	leaver := b.listen(2)
+	b.run(time.Hour)
+	b.want(2, frr.Counts{Installed: 2})
+	delete(b.wanted, leaver)
+	b.run(time.Second, leaver)
+	b.want(1, frr.Counts{Installed: 1})
+	if b.audits != 1 {
+		t.Errorf("%d audits, want only the first", b.audits)
+	}
+}
+
+func TestLostJoinReturns(t *testing.T) {
+	b := newBench(t)
+	delete(b.expiry, b.listen(1))
+	b.run(time.Second)
+	b.want(1, frr.Counts{Installed: 1})
+}
+
+func TestRefusedJoinIsRetriedLessAndLess(t *testing.T) {
+	b := newBench(t)
+	b.refused[pim6d.Channel{Group: netip.MustParseAddr("ff1e::1")}] = true
+	b.listen(1)
+	b.run(10*time.Minute + time.Second)
+	b.want(0, frr.Counts{Failed: 1})
+	if b.sent > 25 || len(b.progress.Problems) != 1 {
+		t.Errorf("sent %d times, with problems %q", b.sent, b.progress.Problems)
+	}
+	clear(b.refused)
+	b.run(lastRetry + time.Second)
+	b.want(1, frr.Counts{Installed: 1})
+}
+
+func TestOnlyTheDRJoins(t *testing.T) {
+	b := newBench(t)
+	b.listen(1)
+	b.dr = false
+	b.listen(2)
+	b.want(0, frr.Counts{})
+	b.dr = true
+	b.run(time.Second)
+	b.want(2, frr.Counts{Installed: 2})
+}
+
+func TestNextFeedKeepsAndThenPrunesInheritedJoins(t *testing.T) {
+	b := newBench(t)
+	c := b.listen(1)
+	if err := b.method.Close(); err != nil {
+		t.Fatal(err)
+	}
+	b.now = b.now.Add(holdTime - refreshInterval - time.Second)
+	b.open()
+	if got := b.method.Inherited()["lan0"]; len(got) != 1 || got[0] != c {
+		t.Fatalf("inherited %v, want %v", got, c)
+	}
+	b.wanted[c] = frr.Inherited
+	b.run(holdTime, c)
+	b.want(1, frr.Counts{Installed: 1})
+	delete(b.wanted, c)
+	b.run(time.Second, c)
+	b.want(0, frr.Counts{})
+}
