@@ -17,7 +17,7 @@ import (
 // frrMethods are the values of --method.
 var frrMethods = map[string]frr.OpenMethod{
 	"static-group": staticgroup.Open,
-	"join-prune":   joinprune.Open,
+	"join-prune":   staticgroup.SucceededBy(joinprune.Open),
 }
 
 func frrMethodNames() []string { return slices.Sorted(maps.Keys(frrMethods)) }

@@ -33,7 +33,7 @@ type link struct {
 	config   pim6d.Config
 	dead     pim6d.Set // Lines without a membership.
 	attempts map[pim6d.Channel]attempt
-	refusal  error // pim6d's, of the last addition.
+	refusal  *vty.RefusedError // pim6d's, of the last addition.
 
 	auditedAt   time.Time // Zero if an audit is needed before anything else.
 	miscounted  bool
@@ -57,7 +57,7 @@ func (l *link) distrust() { l.auditedAt = time.Time{} }
 func (l *link) sync(now time.Time, want frr.Link) error {
 	l.observe(want.Daemon, 0)
 	audit := l.auditDue(now)
-	if !audit && len(want.Changed) == 0 && l.progress.Pending+l.progress.Failed == 0 {
+	if !audit && len(want.Changed) == 0 && l.progress.Pending+l.progress.Failed == 0 && l.progress.Installed <= len(want.Wanted) {
 		return nil
 	}
 	for _, c := range want.Changed {
@@ -111,10 +111,10 @@ func (l *link) poll(growth int) error {
 }
 
 func (l *link) auditDue(now time.Time) bool {
-	lines := time.Duration(len(l.config.StaticGroups))
+	lines := len(l.config.StaticGroups)
 	age := now.Sub(l.auditedAt)
-	return l.auditedAt.IsZero() || age >= auditInterval+lines*auditIntervalPerLine ||
-		l.miscounted && age >= lines*auditGapPerLine || l.loaded(now)
+	return l.auditedAt.IsZero() || age >= auditInterval+time.Duration(lines)*auditIntervalPerLine ||
+		l.miscounted && age >= time.Duration(lines)*auditGapPerLine || l.loaded(now)
 }
 
 // read reads the config. For an audit, or if someone else has changed it, it reads the memberships too.
@@ -190,15 +190,16 @@ func (l *link) add(now time.Time, channels []pim6d.Channel) (int, error) {
 		return 0, nil
 	}
 	err := l.daemon.AddStaticGroups(l.name, channels)
-	if err != nil && !errors.As(err, new(*vty.RefusedError)) {
+	refusal, refused := errors.AsType[*vty.RefusedError](err)
+	if err != nil && !refused {
 		return 0, err
 	}
-	l.refusal = err
+	l.refusal = refusal
 	for _, c := range channels {
 		wait := min(max(firstRetry, 2*l.attempts[c].wait), lastRetry)
 		l.attempts[c] = attempt{retryAt: now.Add(wait), wait: wait}
 	}
-	if l.refusal != nil {
+	if refused {
 		l.distrust()
 		return 0, nil
 	}

@@ -40,9 +40,15 @@ type method struct {
 }
 
 // Open is the frr.OpenMethod for static groups.
-func Open(client *pim6d.Client, stateDir string) (frr.Method, error) { return open(client, stateDir) }
+func Open(client *pim6d.Client, stateDir string) (frr.Method, error) {
+	m, err := open(client, stateDir)
+	if err != nil {
+		return nil, err
+	}
+	return m, nil
+}
 
-func open(d daemon, stateDir string) (frr.Method, error) {
+func open(d daemon, stateDir string) (*method, error) {
 	l, err := ledger.Open(filepath.Join(stateDir, StateFile))
 	if err != nil {
 		return nil, err

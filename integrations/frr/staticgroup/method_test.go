@@ -196,3 +196,29 @@ func TestKillAtAnyPointLeavesNothingBehind(t *testing.T) {
 		r.wantWorking(9)
 	}
 }
+
+// successor is a Method with a given number of changes pending.
+type successor struct {
+	frr.Method
+	pending int
+}
+
+func (s *successor) Sync(time.Time, frr.Link) (frr.Progress, error) {
+	return frr.Progress{Counts: frr.Counts{Pending: s.pending}}, nil
+}
+
+func TestAnotherMethodClearsTheLinesAway(t *testing.T) {
+	r := newRig(t)
+	r.join(1, 2)
+	next := &successor{pending: 1}
+	r.method = succession{next, r.method.(*method)}
+	r.demand(frr.Inherited, 1, 2)
+	r.join(1, 3)
+	r.wantWorking(1, 2)
+	next.pending = 0
+	r.tick()
+	r.wantWorking(2)
+	r.leave(2)
+	r.wantWorking()
+	r.wantCounts(frr.Counts{})
+}
