@@ -57,7 +57,8 @@ func (r *Router) spawn(daemon string, flags ...string) (*netlab.Process, error) 
 	defer log.Close()
 	// The daemons size their poll sets by the descriptor limit.
 	flags = append(flags, "--pathspace", r.Pathspace, "--vty_port", "0", "--limit-fds", "1024", "--log", "stdout", "--log-level", "info")
-	cmd := exec.Command(filepath.Join(programDir, daemon), flags...)
+	// At fixed addresses, an emulator translates the code once for all daemons, and not for each.
+	cmd := exec.Command("setarch", append([]string{"--addr-no-randomize", filepath.Join(programDir, daemon)}, flags...)...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = "/", log, log
 	// A daemon that changed its user by itself would no longer die with this process.
 	cmd.SysProcAttr = &syscall.SysProcAttr{
@@ -72,7 +73,7 @@ func (r *Router) spawn(daemon string, flags ...string) (*netlab.Process, error) 
 
 // await waits until ready succeeds.
 func (r *Router) await(name string, daemon *netlab.Process, ready func() error) error {
-	for start := time.Now(); ; time.Sleep(20 * time.Millisecond) {
+	for start := time.Now(); ; time.Sleep(50 * time.Millisecond) {
 		err := ready()
 		switch {
 		case err == nil:

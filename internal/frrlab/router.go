@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/netlab"
@@ -63,6 +64,9 @@ func (r *Router) start(config string) (err error) {
 	if r.mgmtd, err = r.spawn("mgmtd"); err != nil {
 		return err
 	}
+	if err := r.await("mgmtd", r.mgmtd, func() error { return probe(r.path("mgmtd.vty")) }); err != nil {
+		return err
+	}
 	if r.zebra, err = r.spawn("zebra"); err != nil {
 		return err
 	}
@@ -78,16 +82,49 @@ func (r *Router) StartPim6d() error {
 	if r.Pim6dRunning() {
 		return errors.New("pim6d is running already")
 	}
+	// As in a packaged FRR, pim6d starts bare and gets its config over the vty. If it read the file
+	// itself it would do so before it knows any interface, and abort on a static group.
+	config, err := r.StartupConfig()
+	if err != nil {
+		return err
+	}
+	if err := r.SetStartupConfig(""); err != nil {
+		return err
+	}
+	if err := errors.Join(r.startBare(), r.SetStartupConfig(config)); err != nil {
+		return err
+	}
+	return r.load(config)
+}
+
+func (r *Router) startBare() error {
 	pim6d, err := r.spawn("pim6d", "--config_file", r.path("pim6d.conf"))
 	if err != nil {
 		return err
 	}
 	r.pim6d = pim6d
-	// It serves the vty only after it has read its config.
+	// The kernel makes pim6reg when pim6d starts, so zebra tells of it after all other interfaces.
 	return r.await("pim6d", pim6d, func() error {
-		_, err := r.Run()
-		return err
+		var interfaces map[string]struct{ State string }
+		if err := r.Show("show ipv6 pim interface json", &interfaces); err != nil {
+			return err
+		}
+		if interfaces["pim6reg"].State != "up" {
+			return errors.New("zebra has not told it of the interfaces")
+		}
+		return nil
 	})
+}
+
+// load enters a config file as "vtysh -b" does.
+func (r *Router) load(config string) error {
+	lines := []string{"XFRR_start_configuration"}
+	for line := range strings.Lines(config) {
+		if line = strings.TrimSpace(line); line != "" && line != "end" && !strings.HasPrefix(line, "!") {
+			lines = append(lines, line)
+		}
+	}
+	return r.Configure(append(lines, "XFRR_end_configuration")...)
 }
 
 // StopPim6d sends SIGTERM, and waits until pim6d is gone.

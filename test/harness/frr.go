@@ -32,7 +32,7 @@ func StartFRR(tb testing.TB, ns *netlab.Namespace, config string) *FRR {
 }
 
 // mgmtdNoise matches what is logged while zebra and mgmtd find each other.
-var mgmtdNoise = regexp.MustCompile(`(?m)^.*(BE-client|NB_OP_CHANGE|MGMTD).*\n`)
+var mgmtdNoise = regexp.MustCompile(`(?m)^.*(BE-client|NB_OP_CHANGE|MGMTD|NOCACHE).*\n`)
 
 // For returns the same router for use in a subtest.
 func (f *FRR) For(tb testing.TB) *FRR { return &FRR{Router: f.Router, tb: tb, stopped: f.stopped} }
