@@ -3,6 +3,7 @@ package pim6d
 import (
 	"errors"
 	"fmt"
+	"net"
 	"strings"
 
 	"github.com/mld-agent/mld-agent/integrations/frr/vty"
@@ -98,16 +99,24 @@ func (c *Client) edit(name, verb string, channels []Channel) error {
 // pim6d log a warning for every interface that is down.
 func (c *Client) checkMIF(name string) error {
 	var vrfs byVRF[struct {
-		MIF int `json:"vif"`
+		MIF   int `json:"vif"`
+		Index int `json:"ifIndex"`
 	}]
 	if err := c.Show("show ipv6 multicast count vrf all json", &vrfs); err != nil {
 		return err
 	}
 	const maxMIFs = 32
 	for _, interfaces := range vrfs {
-		if mif := interfaces[name].MIF; mif > 0 && mif < maxMIFs {
+		if ifc := interfaces[name]; ifc.MIF > 0 && ifc.MIF < maxMIFs && !lostInKernel(name, ifc.Index) {
 			return nil
 		}
 	}
 	return ErrNoMIF
+}
+
+// lostInKernel reports a lost link that pim6d has yet to hear of from zebra, and might hear of in
+// the middle of an edit. It can tell only in pim6d's own network namespace.
+func lostInKernel(name string, index int) bool {
+	ifc, err := net.InterfaceByName(name)
+	return err == nil && ifc.Index == index && ifc.Flags&net.FlagRunning == 0
 }
