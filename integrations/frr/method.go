@@ -49,6 +49,8 @@ type Link struct {
 	Changed []pim6d.Channel
 	// Unsteady says that the agent has just lost the link, and pim6d may not know yet.
 	Unsteady bool
+	// Retiring holds the local memberships that an earlier method left, and that are about to go.
+	Retiring pim6d.Set
 }
 
 // PIM returns pim6d's view of the interface, which is zero if multicast is not configured there.

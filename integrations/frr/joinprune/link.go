@@ -34,6 +34,7 @@ type link struct {
 	unconfirmed pim6d.Set       // sent, and not yet seen in pim6d
 	installed   pim6d.Set
 	failed      pim6d.Set // sent, and then found missing
+	members     pim6d.Set // the operator's local memberships, as of the last audit
 
 	serial    uint64 // of the last poll
 	channels  int    // what the next poll should count
@@ -90,7 +91,7 @@ func (l *link) sync(now time.Time, want frr.Link) (frr.Progress, error) {
 	}
 	if err == nil && !now.Before(l.refreshAt) {
 		l.refreshAt = now.Add(refreshInterval)
-		err = l.speaker.join(slices.Collect(maps.Keys(l.installed)), want.PIM().RPs)
+		err = l.speaker.join(slices.DeleteFunc(slices.Collect(maps.Keys(l.installed)), l.servedLocally), want.PIM().RPs)
 	}
 	return l.progress(), err
 }
@@ -121,10 +122,14 @@ func (l *link) audit(now time.Time, want frr.Link) error {
 	if err != nil {
 		return err
 	}
+	if l.members, err = l.speaker.members(); err != nil {
+		return err
+	}
+	maps.DeleteFunc(l.members, func(c pim6d.Channel, _ bool) bool { return want.Retiring[c] })
 	held, installed := l.ledger.Held(l.name), pim6d.Set{}
 	for c, demand := range want.Wanted {
 		switch {
-		case joined[c] && held[c]:
+		case joined[c] && held[c], l.servedLocally(c):
 			installed[c] = true
 			delete(l.failed, c)
 		case demand == frr.Inherited:
@@ -142,10 +147,20 @@ func (l *link) audit(now time.Time, want frr.Link) error {
 	return nil
 }
 
+// servedLocally reports a (*,G) that an operator's static group serves. It must not be joined: when
+// a (*,G) Join ends, pim6d stops forwarding the group's sources despite the local membership.
+func (l *link) servedLocally(c pim6d.Channel) bool {
+	return l.members[c] && !c.Source.IsValid() && !l.ledger.Held(l.name)[c]
+}
+
 func (l *link) sendJoins(want frr.Link, limit int) error {
 	var batch []pim6d.Channel
 	for ; len(l.unsent) > 0 && len(batch) < limit; l.unsent = l.unsent[:len(l.unsent)-1] {
-		if c := l.unsent[len(l.unsent)-1]; want.Wanted[c] == frr.Listened && !l.installed[c] && !l.unconfirmed[c] {
+		switch c := l.unsent[len(l.unsent)-1]; {
+		case want.Wanted[c] != frr.Listened || l.installed[c] || l.unconfirmed[c]:
+		case l.servedLocally(c):
+			l.installed[c] = true
+		default:
 			batch, l.unconfirmed[c] = append(batch, c), true
 		}
 	}
@@ -161,6 +176,11 @@ func (l *link) sendJoins(want frr.Link, limit int) error {
 
 func (l *link) withdraw(channels []pim6d.Channel, end func([]pim6d.Channel, []pim6d.RP) error, want frr.Link) error {
 	held := l.ledger.Held(l.name)
+	for _, c := range channels {
+		if !held[c] {
+			delete(l.installed, c)
+		}
+	}
 	channels = slices.DeleteFunc(channels, func(c pim6d.Channel) bool { return !held[c] })
 	if len(channels) == 0 {
 		return nil

@@ -21,6 +21,7 @@ type speaker interface {
 	prune(channels []pim6d.Channel, rps []pim6d.RP) error
 	expire(channels []pim6d.Channel, rps []pim6d.RP) error
 	joined() (pim6d.Set, error)
+	members() (pim6d.Set, error)
 	close(leave bool)
 }
 

@@ -62,6 +62,8 @@ func (b *bench) expire(channels []pim6d.Channel, rps []pim6d.RP) error { return 
 
 func (b *bench) close(bool) {}
 
+func (b *bench) members() (pim6d.Set, error) { return nil, nil }
+
 func (b *bench) joined() (pim6d.Set, error) {
 	b.audits++
 	set := pim6d.Set{}

@@ -47,6 +47,8 @@ func (n *neighbor) close(leave bool) {
 
 func (n *neighbor) joined() (pim6d.Set, error) { return n.daemon.Joins(n.pim.VRF, n.name) }
 
+func (n *neighbor) members() (pim6d.Set, error) { return n.daemon.Members(n.pim.VRF, n.name) }
+
 // join joins the channels, or refreshes them.
 func (n *neighbor) join(channels []pim6d.Channel, rps []pim6d.RP) error {
 	return n.send(channels, rps, func(entries []entry) [][]byte { return joins(n.pim.Address, holdSeconds, entries) })

@@ -46,6 +46,7 @@ func (s succession) Inherited() map[string][]pim6d.Channel {
 }
 
 func (s succession) Sync(now time.Time, want frr.Link) (frr.Progress, error) {
+	want.Retiring = s.retired.ledger.Held(want.Name)
 	progress, err := s.successor.Sync(now, want)
 	if err != nil || !s.retired.ledger.Knows(want.Name) {
 		return progress, err
