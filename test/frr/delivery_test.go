@@ -1,0 +1,162 @@
+//go:build guest
+
+package frr_test
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/mld-agent/mld-agent/integrations/frr/examples"
+	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/test/harness"
+)
+
+func TestDelivery(t *testing.T) {
+	play(t, oneLastHop,
+		scenario{"any source", anySource},
+		scenario{"specific source", specificSource},
+		scenario{"MLDv1 host", mldv1Host},
+		scenario{"excluded source", excludedSource},
+		scenario{"late RP", lateRP},
+		scenario{"changed RP", changedRP},
+	)
+}
+
+func anySource(s *scene) {
+	lan := harness.TapMLD(s.t, s.net.host)
+	s.start()
+	f := s.prepare(sourceA, asmGroup()).join()
+	shared, shortest := harness.Observe(s.t, s.wan0, f.group), harness.Observe(s.t, s.wan1, f.group)
+	s.waitUpstream(s.net.rp, "*", f.group, true)
+	s.begin(f)
+	s.settle(flows{f})
+	if len(f.on(shared)) == 0 {
+		s.t.Fatal("nothing came over the shared tree")
+	}
+	if s.method.switchesToSPT {
+		if from, to := f.on(shared)[0], f.on(shortest)[0]; from > to {
+			s.t.Errorf("the shared tree began with packet %d, after the shortest-path tree with %d", from, to)
+		}
+		// pim6d goes on drawing the shared tree's copies for a while, and drops them.
+		var routes any
+		s.frr.Show("show ipv6 mroute json", &routes)
+		if input := dig(routes, f.group, f.source, "iif"); input != "wan1" {
+			s.t.Errorf("the host's packets are taken from %v, want wan1", input)
+		}
+	} else if got := f.on(shortest); len(got) > 0 {
+		s.t.Errorf("the shortest-path tree carried %v, which this method is documented not to do", got)
+	}
+	flows{f}.mark().wantUnbroken()
+
+	f.listener.Leave()
+	s.waitPruned(flows{f})
+	flows{f}.waitStopped()
+
+	sourceless := s.prepare(sourceA, asmGroup()).join()
+	s.waitUpstream(s.net.rp, "*", sourceless.group, true)
+	sourceless.listener.Leave()
+	s.waitUpstream(s.net.rp, "*", sourceless.group, false)
+	s.wantOnlyTheAgentsQueries(lan)
+}
+
+// wantOnlyTheAgentsQueries compares counts, since pim6d would query from the same address.
+func (s *scene) wantOnlyTheAgentsQueries(lan *harness.MLDTap) {
+	s.t.Helper()
+	poll(s.t, "the LAN to have carried as many queries as the agent sent", func() bool {
+		var sent uint64
+		for _, counters := range s.agent.Statistics().GetInterfaces() {
+			for _, count := range counters.GetSent() {
+				sent += count
+			}
+		}
+		return sent > 0 && sent == uint64(len(lan.Heard(func(h harness.Heard) bool { return h.Type.IsQuery() })))
+	})
+}
+
+func specificSource(s *scene) {
+	s.start("--vty", s.frr.VTYPath())
+	wanted := s.send(sourceA, ssmGroup()).joinSource()
+	other := s.send(sourceB, wanted.group)
+	shared, shortest := harness.Observe(s.t, s.wan0, wanted.group), harness.Observe(s.t, s.wan1, wanted.group)
+	s.waitUpstream(s.net.firstHop, sourceA, wanted.group, true)
+	flows{wanted}.waitSteady()
+	if stray, detour := other.received(), wanted.on(shared); len(stray)+len(detour) > 0 {
+		s.t.Errorf("got %v from another source, and %v by way of the RP", stray, detour)
+	}
+
+	// A second source comes and the first goes, without a break in the other.
+	other.joinSource()
+	flows{other}.waitSteady()
+	since := flows{other}.mark()
+	wanted.listener.Leave()
+	s.waitUpstream(s.net.firstHop, sourceA, wanted.group, false)
+	wanted.waitGoneFrom(shortest, "the uplink")
+	flows{wanted}.waitStopped()
+	since.wantUnbroken()
+}
+
+func mldv1Host(s *scene) {
+	s.start()
+	host := harness.Host(s.t, s.net.lan, "fe80::101")
+	harness.Check(s.t, host.ForceMLDVersion(1))
+	lan := harness.TapMLD(s.t, s.lan)
+	f := s.send(sourceA, asmGroup())
+	f.host = host
+	f.join()
+	lan.Wait(1, func(h harness.Heard) bool { return h.Type == mld.ReportV1 && h.Group.String() == f.group })
+	s.settle(flows{f})
+	f.listener.Leave()
+	s.waitPruned(flows{f})
+	flows{f}.waitStopped()
+}
+
+// pim6d cannot exclude a source, so the LAN carries both and the host filters (RFC 5790).
+func excludedSource(s *scene) {
+	s.startAgent()
+	wanted := s.send(sourceA, asmGroup()).join(sourceB)
+	excluded := s.send(sourceB, wanted.group)
+	poll(s.t, "the agent to know of the excluded source", func() bool { return strings.Contains(s.agent.CLI("show", "groups"), sourceB) })
+	s.startFeed()
+	s.waitUpstream(s.net.rp, "*", wanted.group, true)
+	s.settle(flows{wanted, excluded})
+	s.waitInSync(1)
+}
+
+const (
+	sampleRPLine = "rp " + examples.RPAddress + " ff00::/8"
+	spareRPLine  = "rp " + spareRP + " ff00::/8"
+)
+
+func lateRP(s *scene) {
+	s.frr.Configure("router pim6", "no "+sampleRPLine)
+	s.start()
+	watched := s.watch()
+	asm, ssm := watched[0], watched[1]
+	s.waitKnown(watched)
+	flows{ssm}.waitSteady()
+	if got := asm.received(); len(got) > 0 {
+		s.t.Errorf("packets %v arrived without an RP", got)
+	}
+	undisturbed := flows{ssm}.mark()
+	s.frr.Configure("router pim6", sampleRPLine)
+	flows{asm}.wantRightInTime()
+	undisturbed.wantUnbroken()
+}
+
+func changedRP(s *scene) {
+	watched := s.running()
+	s.net.firstHop.For(s.t).Configure("interface lo", "ipv6 pim")
+	s.replaceRP(sampleRPLine, spareRPLine)
+	defer s.replaceRP(spareRPLine, sampleRPLine)
+	// Only a shared tree rooted at the new RP can bring a new source.
+	newcomer := s.send(sourceB, watched[0].group)
+	append(watched, newcomer).wantRightInTime()
+	s.waitUpstream(s.net.firstHop, "*", newcomer.group, true)
+}
+
+func (s *scene) replaceRP(from, to string) {
+	s.t.Helper()
+	for _, router := range []*harness.FRR{s.net.firstHop, s.net.rp, s.frr} {
+		router.For(s.t).Configure("router pim6", "no "+from, to)
+	}
+}
