@@ -41,10 +41,10 @@ func (a account) own(path string) error { return os.Chown(path, int(a.uid), int(
 
 // makeDir leaves a directory that exists as it is.
 func (a account) makeDir(path string) error {
-	if err := os.Mkdir(path, 0o755); err != nil && !errors.Is(err, os.ErrExist) {
-		return err
-	} else if err != nil {
+	if err := os.Mkdir(path, 0o755); errors.Is(err, os.ErrExist) {
 		return nil
+	} else if err != nil {
+		return err
 	}
 	return a.own(path)
 }
