@@ -2,10 +2,12 @@ package joinprune
 
 import (
 	"cmp"
+	"errors"
 	"net/netip"
 	"slices"
 
 	"github.com/mld-agent/mld-agent/integrations/frr/pim6d"
+	"github.com/mld-agent/mld-agent/integrations/frr/vty"
 )
 
 // prefixRule is an entry of "show ipv6 prefix-list NAME json". For an RP, pim6d ignores ge and le.
@@ -29,7 +31,11 @@ func newRPMap(rps []pim6d.RP, show func(command string, into any) error) (rpMap,
 			continue
 		}
 		var lists map[string]struct{ Entries []prefixRule }
-		if err := show("show ipv6 prefix-list "+row.PrefixList+" json", &lists); err != nil {
+		err := show("show ipv6 prefix-list "+row.PrefixList+" json", &lists)
+		if refusal, refused := errors.AsType[*vty.RefusedError](err); refused && refusal.Status == vty.Warning {
+			continue // The list is not defined, so its RP serves no group.
+		}
+		if err != nil {
 			return rpMap{}, err
 		}
 		m.lists[row.PrefixList] = lists[row.PrefixList].Entries

@@ -3,10 +3,12 @@ package joinprune
 import (
 	"encoding/json"
 	"fmt"
+	"io"
 	"net/netip"
 	"testing"
 
 	"github.com/mld-agent/mld-agent/integrations/frr/pim6d"
+	"github.com/mld-agent/mld-agent/integrations/frr/vty"
 )
 
 func TestRPCandidates(t *testing.T) {
@@ -44,5 +46,19 @@ func TestRPCandidates(t *testing.T) {
 		if got := fmt.Sprint(rps.candidates(netip.MustParseAddr(c.group))); got != c.want {
 			t.Errorf("%s: %s maps to %s, want %s", c.why, c.group, got, c.want)
 		}
+	}
+}
+
+func TestUndefinedPrefixListMatchesNothing(t *testing.T) {
+	rows := []pim6d.RP{
+		{Address: netip.MustParseAddr("2001:db8::1"), Groups: netip.MustParsePrefix("ff00::/8")},
+		{Address: netip.MustParseAddr("2001:db8::2"), PrefixList: "undefined"},
+	}
+	rps, err := newRPMap(rows, func(string, any) error { return vty.Reply{Status: vty.Warning}.Err() })
+	if got := rps.lookup(netip.MustParseAddr("ff05::1")); err != nil || got != rows[0].Address {
+		t.Errorf("got %v and error %v, want %v", got, err, rows[0].Address)
+	}
+	if _, err := newRPMap(rows, func(string, any) error { return io.EOF }); err == nil {
+		t.Error("a lost session counts as an undefined list")
 	}
 }
