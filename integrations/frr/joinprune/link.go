@@ -19,6 +19,8 @@ const (
 	batchSize = 256
 	// An audit reads every join. One that the count of channels calls for waits 1 s with 10,000.
 	auditGapPerChannel = 100 * time.Microsecond
+	// Changes go ahead of an audit, but an endless run of them delays it by no more than this.
+	auditPatience = 500 * time.Millisecond
 	// A join that has no effect is sent again after these times, doubling from one to the other.
 	firstRetry, lastRetry = 250 * time.Millisecond, refreshInterval
 )
@@ -39,7 +41,7 @@ type link struct {
 	serial    uint64 // of the last poll
 	channels  int    // what the next poll should count
 	rps       []pim6d.RP
-	suspect   bool
+	suspectAt time.Time // since when the count calls for an audit; zero if it does not
 	auditedAt time.Time
 	refreshAt time.Time
 	retryAt   time.Time
@@ -49,7 +51,7 @@ type link struct {
 func newLink(s speaker, l *ledger.Ledger, want frr.Link) *link {
 	return &link{
 		speaker: s, ledger: l, name: want.Name, run: want.Daemon.Run, pim: want.PIM().Condition,
-		unconfirmed: pim6d.Set{}, installed: pim6d.Set{}, failed: pim6d.Set{}, suspect: true,
+		unconfirmed: pim6d.Set{}, installed: pim6d.Set{}, failed: pim6d.Set{},
 	}
 }
 
@@ -58,14 +60,12 @@ func (l *link) sync(now time.Time, want frr.Link) (frr.Progress, error) {
 		// pim6d serves a downstream router's joins whoever is the DR, so the gating is ours.
 		return frr.Progress{}, l.withdraw(slices.Collect(maps.Keys(l.ledger.Held(l.name))), l.speaker.expire, want)
 	}
-	l.observe(want)
+	l.observe(now, want)
 	changed := want.Changed
 	if l.auditedAt.IsZero() {
 		changed = slices.Collect(maps.Keys(l.ledger.Held(l.name))) // the audit finds what is wanted
 	}
-	// A lone join goes ahead of an audit, except the first.
-	size := time.Duration(len(want.Wanted))
-	if l.auditedAt.IsZero() || l.suspect && len(changed)+len(l.unsent) == 0 && now.Sub(l.auditedAt) >= size*auditGapPerChannel {
+	if l.auditDue(now, want) {
 		if err := l.audit(now, want); err != nil {
 			return l.progress(), err
 		}
@@ -97,7 +97,7 @@ func (l *link) sync(now time.Time, want frr.Link) (frr.Progress, error) {
 }
 
 // observe takes in a poll. If it counts what it should, the joins sent before it have arrived.
-func (l *link) observe(want frr.Link) {
+func (l *link) observe(now time.Time, want frr.Link) {
 	pim := want.PIM()
 	if want.Daemon.Serial == l.serial {
 		return
@@ -105,15 +105,27 @@ func (l *link) observe(want frr.Link) {
 	if !slices.Equal(pim.RPs, l.rps) {
 		l.retryAt, l.retryWait = time.Time{}, 0
 	}
-	l.suspect = l.suspect || pim.Channels != l.channels
+	if pim.Channels != l.channels && l.suspectAt.IsZero() {
+		l.suspectAt = now
+	}
 	l.serial, l.channels, l.rps = want.Daemon.Serial, pim.Channels, pim.RPs
-	if !l.suspect {
+	if l.suspectAt.IsZero() {
 		for c := range l.unconfirmed {
 			l.installed[c] = true
 			delete(l.failed, c)
 		}
 		clear(l.unconfirmed)
 	}
+}
+
+func (l *link) auditDue(now time.Time, want frr.Link) bool {
+	if l.auditedAt.IsZero() {
+		return true
+	}
+	if l.suspectAt.IsZero() || len(l.unsent) > 0 || now.Sub(l.auditedAt) < time.Duration(len(want.Wanted))*auditGapPerChannel {
+		return false
+	}
+	return len(want.Changed) == 0 || now.Sub(l.suspectAt) >= auditPatience
 }
 
 // audit compares what is wanted with the joins that pim6d really has.
@@ -139,11 +151,16 @@ func (l *link) audit(now time.Time, want frr.Link) error {
 			l.unsent = append(l.unsent, c)
 		}
 	}
+	for c := range held {
+		if joined[c] && want.Wanted[c] == frr.Unwanted {
+			installed[c] = true // until it is withdrawn in this turn, which lowers the count
+		}
+	}
 	if len(l.failed) == 0 {
 		l.retryWait = 0
 	}
 	clear(l.unconfirmed)
-	l.installed, l.suspect, l.auditedAt = installed, false, now
+	l.installed, l.suspectAt, l.auditedAt = installed, time.Time{}, now
 	return nil
 }
 

@@ -80,6 +80,7 @@ func (m *method) Sync(now time.Time, want frr.Link) (frr.Progress, error) {
 	if err != nil {
 		m.drop(want.Name) // the next link starts with an audit
 	}
+	progress.Remembers = err == nil // only a later Sync can close the socket
 	return progress, err
 }
 

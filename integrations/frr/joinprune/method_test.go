@@ -22,8 +22,8 @@ type bench struct {
 	expiry  map[pim6d.Channel]time.Time
 	refused pim6d.Set
 
-	sent, audits int
-	progress     frr.Progress
+	sent, audits, closed int
+	progress             frr.Progress
 }
 
 func newBench(t *testing.T) *bench {
@@ -60,7 +60,7 @@ func (b *bench) prune(channels []pim6d.Channel, _ []pim6d.RP) error {
 
 func (b *bench) expire(channels []pim6d.Channel, rps []pim6d.RP) error { return b.prune(channels, rps) }
 
-func (b *bench) close(bool) {}
+func (b *bench) close(bool) { b.closed++ }
 
 func (b *bench) members() (pim6d.Set, error) { return nil, nil }
 
@@ -169,4 +169,44 @@ func TestNextFeedKeepsAndThenPrunesInheritedJoins(t *testing.T) {
 	delete(b.wanted, c)
 	b.run(time.Second, c)
 	b.want(0, frr.Counts{})
+}
+
+func TestLostJoinReturnsAmidConstantChanges(t *testing.T) {
+	b := newBench(t)
+	lost, passing := b.listen(1), b.listen(2)
+	delete(b.expiry, lost)
+	zap := func(n byte) {
+		left := passing
+		passing = pim6d.Channel{Group: netip.AddrFrom16([16]byte{0xff, 0x1e, 14: 1, 15: n})}
+		delete(b.wanted, left)
+		b.wanted[passing] = frr.Listened
+		b.run(250*time.Millisecond, passing, left)
+	}
+	for n := range byte(6) {
+		zap(n)
+	}
+	if _, back := b.expiry[lost]; !back {
+		t.Fatal("the lost join is not back after 1.5 s")
+	}
+	for n := range byte(20) {
+		zap(100 + n)
+	}
+	b.run(time.Second)
+	b.want(2, frr.Counts{Installed: 2})
+	if b.audits != 2 {
+		t.Errorf("%d audits, want the first and one more", b.audits)
+	}
+}
+
+// The agent hears of a deleted interface before pim6d does.
+func TestSocketOfAVanishedInterfaceIsClosed(t *testing.T) {
+	b := newBench(t)
+	b.run(time.Second)
+	if !b.progress.Remembers {
+		t.Fatal("no further Sync is asked for, though a socket is open")
+	}
+	progress, err := b.method.Sync(b.now, frr.Link{Name: "lan0", Daemon: pim6d.State{Run: "1"}})
+	if err != nil || progress.Remembers || b.closed != 1 {
+		t.Errorf("got %+v and error %v, with %d sockets closed", progress, err, b.closed)
+	}
 }
