@@ -5,7 +5,9 @@ package frr_test
 
 import (
 	"net/netip"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/mld-agent/mld-agent/integrations/frr/examples"
 	"github.com/mld-agent/mld-agent/internal/netlab"
@@ -43,7 +45,8 @@ type lastHop struct {
 	frr             *harness.FRR
 	wan0, wan1, lan *netlab.Interface
 	// port is the bridge's end of lan.
-	port *netlab.Interface
+	port   *netlab.Interface
+	routes []route
 }
 
 // newNetwork builds one last-hop router for each address given.
@@ -59,9 +62,8 @@ func newNetwork(t *testing.T, lastHopAddresses ...string) *network {
 	gateway, n.source = harness.Connect(t, harness.End(first, "lan0", firstHopAddress), harness.End(harness.Namespace(t), "eth0", "fe80::a"))
 	harness.AddAddress(t, gateway, "2001:db8:1::1/64")
 	toRP, toFirst := harness.Connect(t, harness.End(first, "wan0", firstHopAddress), harness.End(rp, "wan0", rpAddress))
-	route(t, toRP, examples.RPAddress+"/128", rpAddress)
-	route(t, toFirst, sourcePrefix, firstHopAddress)
-	route(t, toFirst, spareRP+"/128", firstHopAddress)
+	firstHopRoute := addRoute(t, toRP, examples.RPAddress+"/128", rpAddress)
+	rpRoutes := []route{addRoute(t, toFirst, sourcePrefix, firstHopAddress), addRoute(t, toFirst, spareRP+"/128", firstHopAddress)}
 
 	downlinks := []string{"wan1", "wan2"}
 	for i, address := range lastHopAddresses {
@@ -72,9 +74,11 @@ func newNetwork(t *testing.T, lastHopAddresses ...string) *network {
 		hop.wan1, _ = harness.Connect(t, harness.End(ns, "wan1", address), harness.End(first, downlinks[i], firstHopAddress))
 		hop.lan, hop.port, err = n.lan.Attach(harness.End(ns, "lan0", address))
 		harness.Check(t, err)
-		route(t, hop.wan0, examples.RPAddress+"/128", rpAddress)
-		route(t, hop.wan1, sourcePrefix, firstHopAddress)
-		route(t, hop.wan1, spareRP+"/128", firstHopAddress)
+		hop.routes = []route{
+			addRoute(t, hop.wan0, examples.RPAddress+"/128", rpAddress),
+			addRoute(t, hop.wan1, sourcePrefix, firstHopAddress),
+			addRoute(t, hop.wan1, spareRP+"/128", firstHopAddress),
+		}
 		hop.frr = harness.StartFRR(t, ns, examples.LastHop)
 		n.lastHops = append(n.lastHops, hop)
 	}
@@ -89,9 +93,12 @@ func newNetwork(t *testing.T, lastHopAddresses ...string) *network {
 		}
 		hop.frr.WaitNeighbor("wan0", rpAddress)
 		hop.frr.WaitNeighbor("wan1", firstHopAddress)
+		waitRoutes(t, hop.frr, hop.routes...)
 	}
 	n.firstHop.WaitNeighbor("wan0", rpAddress)
 	n.rp.WaitNeighbor("wan0", firstHopAddress)
+	waitRoutes(t, n.firstHop, firstHopRoute)
+	waitRoutes(t, n.rp, rpRoutes...)
 	return n
 }
 
@@ -102,7 +109,34 @@ func own(t *testing.T, ns *netlab.Namespace, address string) {
 	harness.AddAddress(t, loopback, address+"/128")
 }
 
-func route(t *testing.T, ifc *netlab.Interface, destination, gateway string) {
-	t.Helper()
-	harness.Check(t, ifc.SetRoute(netip.MustParsePrefix(destination), netip.MustParseAddr(gateway)))
+// route is a unicast route in the kernel.
+type route struct {
+	ifc         *netlab.Interface
+	destination netip.Prefix
+	gateway     netip.Addr
+}
+
+func addRoute(tb testing.TB, ifc *netlab.Interface, destination, gateway string) route {
+	tb.Helper()
+	r := route{ifc, netip.MustParsePrefix(destination), netip.MustParseAddr(gateway)}
+	harness.Check(tb, ifc.SetRoute(r.destination, r.gateway))
+	return r
+}
+
+// waitRoutes waits until pim6d can use the routes. On a busy machine, FRR sometimes comes up without
+// those that were there before it, so a missing one is set again, which announces it to zebra.
+func waitRoutes(tb testing.TB, router *harness.FRR, routes ...route) {
+	tb.Helper()
+	for _, r := range routes {
+		harness.Eventually(tb, "pim6d to have the route to "+r.destination.String(), func() bool {
+			answer := router.Run("show ipv6 pim nexthop-lookup " + r.destination.Addr().String() + " ff3e::1")
+			if strings.Contains(answer, "Interface "+r.ifc.Name) {
+				return true
+			}
+			tb.Logf("setting the route to %v again: %s", r.destination, answer)
+			harness.Check(tb, r.ifc.SetRoute(r.destination, r.gateway))
+			time.Sleep(250 * time.Millisecond)
+			return false
+		})
+	}
 }
