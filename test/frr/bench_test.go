@@ -73,7 +73,7 @@ func newBenchLab(b *testing.B, method string) *benchLab {
 	wan, source := harness.Connect(b, harness.End(router, "wan0", "fe80::1"), harness.End(harness.Namespace(b), "eth0", "fe80::2"))
 	_, host := harness.Connect(b, harness.End(router, "lan0", "fe80::1"), harness.End(harness.Namespace(b), "eth0", benchListener.String()))
 	harness.AddAddress(b, wan, "2001:db8:1::1/64")
-	harness.Check(b, wan.SetRoute(netip.MustParsePrefix(examples.RPAddress+"/128"), source.LinkLocal))
+	addRoute(b, wan, examples.RPAddress+"/128", source.LinkLocal.String())
 	lab := &benchLab{b: b, frr: harness.StartFRR(b, router, examples.LastHop), source: source, host: host, reports: harness.Tap(b, host)}
 	if method == benchOwnMLD {
 		queries := harness.TapMLD(b, host)

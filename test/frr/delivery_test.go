@@ -3,11 +3,13 @@
 package frr_test
 
 import (
+	"net/netip"
 	"strings"
 	"testing"
 
 	"github.com/mld-agent/mld-agent/integrations/frr/examples"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/netlab"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
 
@@ -17,6 +19,7 @@ func TestDelivery(t *testing.T) {
 		scenario{"specific source", specificSource},
 		scenario{"MLDv1 host", mldv1Host},
 		scenario{"excluded source", excludedSource},
+		scenario{"source on the LAN", sourceOnTheLAN},
 		scenario{"late RP", lateRP},
 		scenario{"changed RP", changedRP},
 	)
@@ -120,6 +123,28 @@ func excludedSource(s *scene) {
 	s.waitUpstream(s.net.rp, "*", wanted.group, true)
 	s.settle(flows{wanted, excluded})
 	s.waitInSync(1)
+}
+
+// Some of pim6d's show commands crash it once it is the first hop of a stream.
+func sourceOnTheLAN(s *scene) {
+	const source = "2001:db8:2::100"
+	prefix := netip.MustParsePrefix("2001:db8:2::1/64")
+	harness.Check(s.t, s.lan.AddAddress(prefix))
+	defer func() { harness.Check(s.t, s.lan.RemoveAddress(prefix)) }()
+	watched := s.running()
+	since := watched.mark()
+	harness.Send(s.t, s.net.host, netlab.Stream{
+		Source: netip.MustParseAddr(source), Group: netip.MustParseAddr(asmGroup()),
+		Interval: packetInterval, Count: int(harness.Patience / packetInterval),
+	})
+	poll(s.t, "pim6d to be the first hop", func() bool {
+		var interfaces any
+		s.frr.Show("show ipv6 pim interface json", &interfaces)
+		count, _ := dig(interfaces, "lan0", "firstHopRouterCount").(float64)
+		return count > 0
+	})
+	s.watch().waitSteady()
+	since.wantUnbroken()
 }
 
 const (

@@ -9,7 +9,6 @@ import (
 	"github.com/mld-agent/mld-agent/integrations/frr"
 	"github.com/mld-agent/mld-agent/integrations/frr/ledger"
 	"github.com/mld-agent/mld-agent/integrations/frr/pim6d"
-	"github.com/mld-agent/mld-agent/integrations/frr/vty"
 )
 
 // StateFile is the name of the ledger in the state directory.
@@ -58,7 +57,7 @@ func (m *method) held(name string) []pim6d.Channel {
 
 func (m *method) Sync(now time.Time, want frr.Link) (frr.Progress, error) {
 	pim := want.PIM()
-	if !vty.IsWord(want.Name) {
+	if !pim6d.CanName(want.Name) {
 		return frr.Progress{Counts: frr.Counts{Failed: len(want.Wanted)}, Problems: []string{frr.Unnameable}}, nil
 	}
 	if l := m.links[want.Name]; l != nil && (l.run != want.Daemon.Run || l.pim != pim.Condition) {

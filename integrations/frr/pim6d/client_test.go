@@ -19,9 +19,10 @@ var answers = map[string]string{
 	"show version":                         "FRRouting 10.3 (r1) on Linux(6.12).\n",
 	"show ipv6 pim vrf all rp-info json":   `{"default":{},"red":{"2001:db8::1":[{"rpAddress":"2001:db8::1","outboundInterface":"wan0","group":"ff00::/8"}]}}`,
 	"show ipv6 mld vrf all interface json": `{"default":{"lan1":{"name":"lan1"}},"red":{}}`,
-	"show ipv6 pim vrf all interface json": `{"red":{"lan0":{"pimNeighbors":1,"pimIfChannels":3}}}`,
-	"show ipv6 pim vrf all interface detail json": `{
-		"red":{"lan0":{"state":"up","index":4,"address":"fe80::1","drAddress":"fe80::1","drChanges":2,"helloGenerationId":7,"helloTimer":"00:00:09"}},
+	"show ipv6 pim vrf all interface json": `{"red":{"lan0":{"pimNeighbors":1,"pimIfChannels":3}},"default":{"lan1":{},"det":{}}}`,
+	"show ipv6 pim vrf all interface lan0 json": `{"default":{},
+		"red":{"lan0":{"state":"up","index":4,"address":"fe80::1","drAddress":"fe80::1","drChanges":2,"helloGenerationId":7,"helloTimer":"00:00:09"}}}`,
+	"show ipv6 pim vrf all interface lan1 json": `{"red":{},
 		"default":{"lan1":{"state":"up","index":5,"address":"fe80::1","drAddress":"fe80::1","helloTimer":"--:--:--"}}}`,
 	"show ipv6 multicast count vrf all json": `{"red":{"lan0":{"vif":1}},"default":{"lan1":{"vif":-1}}}`,
 	"show ipv6 pim vrf red join json": `{"lan0":{"name":"lan0","index":4,

@@ -2,9 +2,12 @@ package pim6d
 
 import (
 	"cmp"
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
+
+	"github.com/mld-agent/mld-agent/integrations/frr/vty"
 )
 
 // State is what one poll saw.
@@ -87,7 +90,6 @@ func (c *Client) Poll() (State, error) {
 	}
 	var (
 		summaries byVRF[interfaceSummary]
-		details   byVRF[interfaceDetail]
 		mld       byVRF[struct{}]
 		rps       byVRF[[]RP]
 	)
@@ -95,8 +97,11 @@ func (c *Client) Poll() (State, error) {
 		query{"show ipv6 pim vrf all rp-info json", &rps},
 		query{"show ipv6 mld vrf all interface json", &mld},
 		query{"show ipv6 pim vrf all interface json", &summaries},
-		query{"show ipv6 pim vrf all interface detail json", &details},
 	)
+	if err != nil {
+		return State{}, err
+	}
+	details, err := c.details(summaries)
 	if err != nil {
 		return State{}, err
 	}
@@ -117,6 +122,39 @@ func (c *Client) Poll() (State, error) {
 		}
 	}
 	return state, nil
+}
+
+// details asks about one interface at a time. With "detail" in place of a name, pim6d 10.3 frees an
+// object twice and crashes, once it is the first hop of any stream.
+func (c *Client) details(summaries byVRF[interfaceSummary]) (byVRF[interfaceDetail], error) {
+	var names []string
+	for _, interfaces := range summaries {
+		names = slices.AppendSeq(names, maps.Keys(interfaces))
+	}
+	slices.Sort(names)
+	names = slices.DeleteFunc(slices.Compact(names), func(name string) bool { return !CanName(name) })
+	answers, queries := make([]byVRF[interfaceDetail], len(names)), make([]query, len(names))
+	for i, name := range names {
+		queries[i] = query{"show ipv6 pim vrf all interface " + name + " json", &answers[i]}
+	}
+	if err := c.show(queries...); err != nil {
+		return nil, err
+	}
+	details := byVRF[interfaceDetail]{}
+	for vrf := range summaries {
+		details[vrf] = map[string]interfaceDetail{}
+		for _, answer := range answers {
+			maps.Copy(details[vrf], answer[vrf])
+		}
+	}
+	return details, nil
+}
+
+// CanName reports whether commands can name an interface. A name that starts a keyword in its
+// place would be read as that keyword.
+func CanName(name string) bool {
+	abbreviated := func(keyword string) bool { return strings.HasPrefix(keyword, name) }
+	return vty.IsWord(name) && !slices.ContainsFunc([]string{"detail", "traffic", "json"}, abbreviated)
 }
 
 func sortedRPs(byAddress map[string][]RP) []RP {

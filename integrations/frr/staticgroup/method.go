@@ -15,7 +15,6 @@ import (
 	"github.com/mld-agent/mld-agent/integrations/frr"
 	"github.com/mld-agent/mld-agent/integrations/frr/ledger"
 	"github.com/mld-agent/mld-agent/integrations/frr/pim6d"
-	"github.com/mld-agent/mld-agent/integrations/frr/vty"
 )
 
 // StateFile is the name of the ledger in the state directory.
@@ -95,7 +94,7 @@ func obstacle(want frr.Link) string {
 	switch {
 	case want.Daemon.Version.Before(firstVersion):
 		return fmt.Sprintf("FRR %v is too old to have static groups: install %v or later", want.Daemon.Version, firstVersion)
-	case !vty.IsWord(want.Name):
+	case !pim6d.CanName(want.Name):
 		return frr.Unnameable
 	default:
 		return ""
