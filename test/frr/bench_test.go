@@ -24,6 +24,8 @@ const (
 	benchLoadPatience  = 5 * time.Minute
 	benchPacketGap     = 2 * time.Millisecond
 	recordsPerReport   = 70
+	// pim6d's own MLD socket drops a longer burst.
+	reportsPerBurst = 50
 )
 
 var (
@@ -100,6 +102,9 @@ func (l *benchLab) load(groups int) time.Duration {
 	start := time.Now()
 	for chunk := range slices.Chunk(records, recordsPerReport) {
 		l.report(chunk...)
+		if l.stateDir == "" && l.joined%(reportsPerBurst*recordsPerReport) == 0 {
+			l.waitHeld()
+		}
 	}
 	l.waitHeld()
 	took := time.Since(start)
