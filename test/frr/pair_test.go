@@ -31,9 +31,19 @@ func newPair(s *scene) *pair {
 	p := &pair{scene: s, querier: s.routers[0], dr: s.routers[1], output: map[*router]map[*flow]*netlab.Receiver{}}
 	for _, r := range s.routers {
 		r.configureLAN("ipv6 pim hello 1 4") // By default a dead DR keeps its role for 105 s.
+		// pim6d would announce that only with its next Hello, but a new priority sends one at once.
+		r.configureLAN("ipv6 pim drpriority 2")
+		r.configureLAN("no ipv6 pim drpriority")
 		r.frr.Run("write memory")
 		r.startAgent("--query-interval=2s")
 		r.startFeed()
+	}
+	for r, other := range map[*router]*router{p.querier: p.dr, p.dr: p.querier} {
+		poll(s.t, "the short hold time to be known", func() bool {
+			var neighbors any
+			r.frr.Show("show ipv6 pim neighbor json", &neighbors)
+			return dig(neighbors, "lan0", other.lan.LinkLocal.String(), "holdTimeMax") == 4.0
+		})
 	}
 	p.waitElections()
 	p.watched = s.watch()
