@@ -1,0 +1,100 @@
+package listener
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/filter"
+	"github.com/mld-agent/mld-agent/internal/mld"
+)
+
+// Joins and leaves go out at once, unless there are very many: then a burst of
+// reports is followed by a rest, so that the router's socket can keep up.
+const (
+	changeBurst = 8
+	changeRest  = time.Millisecond
+)
+
+// reportChange merges a change of interface state into the pending State Change
+// Report, and makes that due at once (RFC 3810 §6.1).
+func (l *Listener) reportChange(now deadline.Time, g *group, old filter.Filter) {
+	if l.Version() == mld.V1 {
+		l.reportChangeV1(now, g, old)
+		return
+	}
+	if g.filter.Exclude != old.Exclude {
+		// The new record carries the whole list, which outdates changes to the old one.
+		g.modeChangesLeft, g.sourceChangesLeft = l.timers.Robustness, nil
+	} else {
+		if g.sourceChangesLeft == nil {
+			g.sourceChangesLeft = map[netip.Addr]int{}
+		}
+		for _, source := range g.filter.Sources.Minus(old.Sources).Union(old.Sources.Minus(g.filter.Sources)) {
+			g.sourceChangesLeft[source] = l.timers.Robustness
+		}
+	}
+	l.changes.Set(g, now)
+}
+
+// changesV2 returns the State Change Records that are due.
+func (l *Listener) changesV2(now deadline.Time) (records []mld.Record) {
+	if l.NextChange() > now {
+		return nil
+	}
+	// One delay for all keeps their retransmissions in the same packets.
+	repeatAt := now.Add(l.repeatDelay(unsolicitedIntervalV2))
+	for room := changeBurst * mld.ReportRoom(l.mtu); room > 0; {
+		g, due := l.changes.PopDue(now)
+		if !due {
+			return records
+		}
+		for _, record := range g.takeChangeRecords() {
+			records = append(records, record)
+			room -= mld.RecordSize(len(record.Sources))
+		}
+		if g.modeChangesLeft > 0 || len(g.sourceChangesLeft) > 0 {
+			l.changes.Set(g, repeatAt)
+		}
+		l.forgetIfDone(g)
+	}
+	l.changesRest = now.Add(changeRest)
+	return records
+}
+
+// takeChangeRecords builds one transmission, and counts it off.
+func (g *group) takeChangeRecords() (records []mld.Record) {
+	changed := filter.NewSet(slices.Collect(maps.Keys(g.sourceChangesLeft))...)
+	// A Filter Mode Change Record states every source, so it counts for them too.
+	for _, source := range changed {
+		if g.sourceChangesLeft[source]--; g.sourceChangesLeft[source] == 0 {
+			delete(g.sourceChangesLeft, source)
+		}
+	}
+	if len(g.sourceChangesLeft) == 0 {
+		g.sourceChangesLeft = nil
+	}
+	if g.modeChangesLeft > 0 {
+		g.modeChangesLeft--
+		return []mld.Record{g.wholeRecord(mld.ToInclude, mld.ToExclude)}
+	}
+	allowed := changed.Where(g.filter.Wants)
+	if len(allowed) > 0 {
+		records = append(records, mld.Record{Type: mld.Allow, Group: g.address, Sources: allowed})
+	}
+	if blocked := changed.Minus(allowed); len(blocked) > 0 {
+		records = append(records, mld.Record{Type: mld.Block, Group: g.address, Sources: blocked})
+	}
+	return records
+}
+
+// wholeRecord states the group's filter, in the type that fits its mode.
+func (g *group) wholeRecord(include, exclude mld.RecordType) mld.Record {
+	record := mld.Record{Type: include, Group: g.address, Sources: g.filter.Sources}
+	if g.filter.Exclude {
+		record.Type = exclude
+	}
+	return record
+}

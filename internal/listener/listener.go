@@ -1,0 +1,178 @@
+// Package listener is the host side of MLDv1 (RFC 2710 §5) and MLDv2
+// (RFC 3810 §3, §4, §6 and §8.2) on one interface. It is a pure state machine.
+package listener
+
+import (
+	"cmp"
+	"container/list"
+	"math/rand/v2"
+	"net/netip"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/filter"
+	"github.com/mld-agent/mld-agent/internal/mld"
+)
+
+// Default Unsolicited Report Intervals (RFC 2710 §7.10, RFC 3810 §9.11).
+const (
+	unsolicitedIntervalV1 = 10 * time.Second
+	unsolicitedIntervalV2 = time.Second
+)
+
+// answersPerAdvance bounds the work of one Advance.
+const answersPerAdvance = 512
+
+// Config holds a listener's settings.
+type Config struct {
+	// Version V1 never speaks MLDv2. V2 falls back for as long as it must.
+	Version mld.Version
+	// Timers gives the robustness, and how long an MLDv1 querier is remembered.
+	Timers mld.Timers
+	// UnsolicitedReportInterval is each version's default if zero.
+	UnsolicitedReportInterval time.Duration
+	// AlwaysSendDone turns off MLDv1's rule that only the last reporter sends Done.
+	AlwaysSendDone bool
+
+	// Listen refuses a new group past MaxGroups, and a list past MaxSources.
+	// MaxSources also bounds the queried sources that a group records.
+	MaxGroups, MaxSources int
+}
+
+// Listener is the listening state of one interface. It sends nothing until Start.
+type Listener struct {
+	config Config
+	random *rand.Rand
+	timers mld.Timers // with what the last query stated
+	mtu    int
+
+	started      bool
+	olderQuerier deadline.Time // the Older Version Querier Present timer; Never if stopped
+
+	// groups also holds those that are left, until that has been reported.
+	groups map[netip.Addr]*group
+	// reported lines up the groups that are listened to and reportable. The
+	// answer to a General Query takes them from the front to the back.
+	reported        list.List
+	reportedSources int
+
+	changes     deadline.Queue[*group] // when to send each State Change Report
+	changesRest deadline.Time          // no more of those until then
+	answers     deadline.Queue[*answer]
+	general     generalAnswer
+}
+
+// New returns a listener without groups.
+func New(config Config, random *rand.Rand) *Listener {
+	return &Listener{
+		config: config, random: random, timers: config.Timers,
+		olderQuerier: deadline.Never, groups: map[netip.Addr]*group{},
+	}
+}
+
+// SetMTU states the size at which reports are split.
+func (l *Listener) SetMTU(mtu int) { l.mtu = mtu }
+
+// Version returns the Host Compatibility Mode (RFC 3810 §8.2.1).
+func (l *Listener) Version() mld.Version {
+	if l.olderQuerier != deadline.Never {
+		return mld.V1
+	}
+	return l.config.Version
+}
+
+// Start reports every group as if it had just been joined. Call it whenever
+// the interface gains an address to report from.
+func (l *Listener) Start(now deadline.Time) {
+	l.cancelTimers()
+	l.started = true
+	for g := range l.eachReported() {
+		l.reportChange(now, g, filter.Filter{})
+	}
+}
+
+// Stop silences the listener. It keeps its sockets' filters.
+func (l *Listener) Stop() {
+	l.cancelTimers()
+	l.started = false
+}
+
+// Receive takes a message that has passed the receive checks.
+func (l *Listener) Receive(now deadline.Time, message *mld.Message) {
+	switch {
+	case !l.started:
+	case message.Type == mld.ReportV1:
+		l.hearReportV1(message.Group)
+	case message.Type.IsQuery():
+		l.hearQuery(now, message)
+	}
+}
+
+func (l *Listener) hearQuery(now deadline.Time, query *mld.Message) {
+	l.leaveV1(now)
+	if query.Type == mld.QueryV2 {
+		l.timers = l.config.Timers.Adopt(query)
+	} else if !query.Group.IsValid() && l.config.Version == mld.V2 {
+		// Only a General Query starts MLDv1 mode (RFC 9777 §8.2.1).
+		if l.Version() == mld.V2 {
+			l.cancelTimers()
+		}
+		l.olderQuerier = now.Add(l.timers.ListeningInterval()) // RFC 3810 §9.12
+	}
+	if l.Version() == mld.V1 {
+		l.hearQueryV1(now, query)
+	} else {
+		l.hearQueryV2(now, query)
+	}
+}
+
+// leaveV1 returns to MLDv2 if the MLDv1 querier has gone.
+func (l *Listener) leaveV1(now deadline.Time) {
+	if l.olderQuerier <= now {
+		l.olderQuerier = deadline.Never
+		l.cancelTimers()
+	}
+}
+
+// Next returns when Advance has work to do.
+func (l *Listener) Next() deadline.Time {
+	return min(l.NextChange(), l.answers.Next(), l.general.nextPart(), l.olderQuerier)
+}
+
+// NextChange returns when a join or leave is next reported, or Never once all have been.
+func (l *Listener) NextChange() deadline.Time { return max(l.changes.Next(), l.changesRest) }
+
+// Advance returns the messages to send now. If they are many it stops early,
+// and Next tells when to go on.
+func (l *Listener) Advance(now deadline.Time) []mld.Message {
+	l.leaveV1(now)
+	if l.Version() == mld.V1 {
+		return l.appendReportsV1(l.changesV1(now), now)
+	}
+	messages := mld.AppendReports(nil, l.changesV2(now), l.mtu)
+	return mld.AppendReports(messages, append(l.generalRecords(now), l.specificRecords(now)...), l.mtu)
+}
+
+// cancelTimers drops all pending answers and retransmissions (RFC 3810 §8.2.1).
+func (l *Listener) cancelTimers() {
+	l.general = generalAnswer{}
+	for _, g := range l.groups {
+		l.cancelAnswer(g)
+		l.changes.Remove(g)
+		g.modeChangesLeft, g.sourceChangesLeft = 0, nil
+		l.forgetIfDone(g)
+	}
+}
+
+// delay returns a random duration in [0, limit).
+func (l *Listener) delay(limit time.Duration) time.Duration {
+	if limit <= 0 {
+		return 0
+	}
+	return time.Duration(l.random.Int64N(int64(limit)))
+}
+
+// repeatDelay is never zero, so that a repeat is a packet of its own.
+func (l *Listener) repeatDelay(defaultInterval time.Duration) time.Duration {
+	return 1 + l.delay(cmp.Or(l.config.UnsolicitedReportInterval, defaultInterval)-1)
+}
