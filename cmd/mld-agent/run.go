@@ -9,14 +9,15 @@ import (
 	"github.com/mld-agent/mld-agent/internal/config"
 	"github.com/mld-agent/mld-agent/internal/daemon"
 	"github.com/mld-agent/mld-agent/internal/logging"
+	"github.com/mld-agent/mld-agent/internal/proxy"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
 // runFlags holds the flags that need parsing before they go into the config.
 type runFlags struct {
-	interfaces          []string
-	forwarding          string
-	logLevel, logFormat string
+	interfaces, upstreams []string
+	forwarding            string
+	logLevel, logFormat   string
 }
 
 func newRunCommand() *cobra.Command {
@@ -30,6 +31,7 @@ func newRunCommand() *cobra.Command {
 With kernel forwarding, name the interfaces that streams arrive on as well as
 those with listeners. It needs CAP_NET_RAW, and CAP_NET_ADMIN to forward.`,
 		Example: `  mld-agent run --interface wan0 --interface 'lan*'
+  mld-agent run --upstream wan0 --interface lan0
   mld-agent run --interface lan0 --forwarding off`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -47,12 +49,15 @@ those with listeners. It needs CAP_NET_RAW, and CAP_NET_ADMIN to forward.`,
 	flags, timers := cmd.Flags(), &c.Router.Timers
 	flags.SortFlags = false
 	flags.StringArrayVarP(&raw.interfaces, "interface", "i", nil, "run on interfaces with this `name`, or that match this glob (repeatable)")
+	flags.StringArrayVar(&raw.upstreams, "upstream", nil, "be a proxy with this upstream: `name`[,group=PREFIX][,source=PREFIX] (repeatable)")
 	flags.StringVar(&raw.forwarding, "forwarding", "kernel", "`mode`: kernel programs MRT6; off leaves that to a PIM daemon")
 	flags.Uint8Var((*uint8)(&c.Router.Version), "mld-version", uint8(c.Router.Version), "MLD `version`: 1 or 2")
 	flags.IntVar(&timers.Robustness, "robustness", timers.Robustness, "one more than the packet losses that MLD is to survive")
 	flags.DurationVar(&timers.QueryInterval, "query-interval", timers.QueryInterval, "time between general queries")
 	flags.DurationVar(&timers.QueryResponseInterval, "query-response-interval", timers.QueryResponseInterval, "time that listeners have to answer a general query")
 	flags.DurationVar(&timers.LastListenerQueryInterval, "last-listener-query-interval", timers.LastListenerQueryInterval, "time between the queries that follow a leave")
+	flags.DurationVar(&c.Host.UnsolicitedReportInterval, "unsolicited-report-interval", 0, "longest time before the host side repeats a join or leave (default 1s; 10s in MLDv1)")
+	flags.BoolVar(&c.Host.AlwaysSendDone, "always-send-done", false, "in MLDv1, send Done even if another host reported the group last")
 	flags.IntVar(&c.Router.MaxGroups, "max-groups", c.Router.MaxGroups, "limit on groups for each interface")
 	flags.IntVar(&c.Router.MaxSources, "max-group-sources", c.Router.MaxSources, "limit on sources for each group")
 	flags.IntVar(&c.Forwarding.MaxRoutes, "max-routes", c.Forwarding.MaxRoutes, "limit on the kernel's forwarding entries")
@@ -66,12 +71,16 @@ those with listeners. It needs CAP_NET_RAW, and CAP_NET_ADMIN to forward.`,
 	completeFlag(cmd, "log-level", "debug", "info", "warn", "error")
 	completeFlag(cmd, "log-format", "text", "json")
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("interface", completeSystemInterfaces))
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("upstream", completeSystemInterfaces))
 	return cmd
 }
 
 func (f *runFlags) applyTo(c *config.Config) (err error) {
 	if c.Interfaces, err = selector.ParseAll(f.interfaces, selector.ParsePattern); err != nil {
 		return fmt.Errorf("--interface: %w", err)
+	}
+	if c.Upstreams, err = selector.ParseAll(f.upstreams, proxy.ParseUpstream); err != nil {
+		return fmt.Errorf("--upstream: %w", err)
 	}
 	if f.forwarding != "kernel" && f.forwarding != "off" {
 		return fmt.Errorf("--forwarding is %q, but must be kernel or off", f.forwarding)

@@ -4,8 +4,10 @@ package daemon
 import (
 	"context"
 	"errors"
+	"math/rand/v2"
 	"net"
 	"slices"
+	"time"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
@@ -19,6 +21,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mroute"
 	"github.com/mld-agent/mld-agent/internal/notify"
 	"github.com/mld-agent/mld-agent/internal/port"
+	"github.com/mld-agent/mld-agent/internal/selector"
 	"github.com/mld-agent/mld-agent/internal/server"
 )
 
@@ -59,7 +62,10 @@ func Run(ctx context.Context, options Options) (err error) {
 	}
 	defer ports.Shutdown()
 
-	d.engine = engine.New(engine.Options{Config: d.Config, Ports: ports, Hub: d.hub, Kernel: kernel, Log: d.Log})
+	d.engine = engine.New(engine.Options{
+		Config: d.Config, Ports: ports, Hub: d.hub, Kernel: kernel, Log: d.Log,
+		Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+	})
 	if routes := d.engine.Routes(); routes != nil {
 		err := errors.Join(
 			d.loop.Watch(kernel.UpcallFD(), routes.ReadUpcalls),
@@ -97,14 +103,31 @@ func (d *daemon) serve(ctx context.Context) error {
 			d.Log.Info("ready")
 		})
 	})
-	defer d.Log.Info("stopped")
-	return tasks.Wait()
+	err := tasks.Wait()
+	d.leaveGroups()
+	d.Log.Info("stopped")
+	return err
+}
+
+// leaveGroups tells the network that the host side listens no more, with the
+// usual retransmissions as far as they fit in a bounded time.
+func (d *daemon) leaveGroups() {
+	const patience = 8 * time.Second
+	start := d.loop.Now()
+	d.engine.LeaveAll(start)
+	for next := start; next <= start.Add(patience); next = d.engine.SendLeaves(d.loop.Now()) {
+		time.Sleep(next.Sub(d.loop.Now()))
+	}
 }
 
 func (d *daemon) warnOfMissingInterfaces(ctx context.Context) {
 	_ = d.loop.Do(ctx, func(deadline.Time) { // fails only when stopping
 		interfaces := d.engine.Interfaces(nil)
-		for _, pattern := range d.Config.Interfaces {
+		patterns := slices.Clone(d.Config.Interfaces)
+		for _, upstream := range d.Config.Upstreams {
+			patterns = append(patterns, selector.Pattern(upstream.Name))
+		}
+		for _, pattern := range patterns {
 			if !slices.ContainsFunc(interfaces, func(i engine.Interface) bool {
 				return i.State != notify.Absent && pattern.Matches(i.Name)
 			}) {

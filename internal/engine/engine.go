@@ -4,6 +4,7 @@
 package engine
 
 import (
+	"math/rand/v2"
 	"net/netip"
 
 	"go.uber.org/zap"
@@ -12,6 +13,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/discard"
 	"github.com/mld-agent/mld-agent/internal/hub"
+	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 	"github.com/mld-agent/mld-agent/internal/notify"
@@ -40,6 +42,7 @@ type Options struct {
 	Hub    *hub.Hub
 	Kernel *mroute.Kernel // nil if forwarding is off
 	Log    *zap.Logger
+	Random *rand.Rand // for the host side's delays
 }
 
 // Engine is the state of one agent.
@@ -48,6 +51,9 @@ type Engine struct {
 	ports   Ports
 	hub     *hub.Hub
 	journal *journal
+	random  *rand.Rand
+
+	lastSocket listener.Socket
 
 	byName  map[string]*iface
 	byIndex map[int]*iface
@@ -68,16 +74,14 @@ type Engine struct {
 func New(options Options) *Engine {
 	e := &Engine{
 		config: options.Config, ports: options.Ports, hub: options.Hub, journal: newJournal(options.Log),
-		byName: map[string]*iface{}, byIndex: map[int]*iface{},
+		random: options.Random, byName: map[string]*iface{}, byIndex: map[int]*iface{},
 	}
 	if options.Kernel != nil {
 		e.routes = e.newRoutes(options.Kernel)
 	}
-	for _, pattern := range e.config.Interfaces {
-		if !pattern.IsGlob() {
-			i := e.follow(string(pattern))
-			i.published = i.status()
-		}
+	for _, name := range e.config.Names() {
+		i := e.follow(name)
+		i.named, i.published = true, i.status()
 	}
 	return e
 }
@@ -106,11 +110,15 @@ func (e *Engine) Advance(now deadline.Time) {
 			break
 		}
 		i.settleSnapshot()
-		if i.router == nil {
-			e.reconcile(now, i) // its socket would not open
-			continue
+		if i.retryAt <= now {
+			e.reconcile(now, i)
 		}
-		i.router.Advance(now)
+		if i.router != nil {
+			i.router.Advance(now)
+		}
+		if i.host != nil {
+			e.advanceHost(now, i)
+		}
 		changes += len(e.out.Changes)
 		e.flush(now, i)
 	}
@@ -126,11 +134,16 @@ func (e *Engine) receive(now deadline.Time, i *iface, data []byte) {
 		return
 	}
 	i.counters.Received[packet.Type]++
-	if packet.Type.IsQuery() && (packet.Type == mld.QueryV1) != (i.config.Version == mld.V1) {
-		e.journal.otherVersion(now, i, packet)
+	if i.host != nil {
+		i.host.Receive(now, &packet.Message)
 	}
-	i.settleSnapshot()
-	i.router.Receive(now, packet)
+	if i.router != nil {
+		if packet.Type.IsQuery() && (packet.Type == mld.QueryV1) != (i.config.Version == mld.V1) {
+			e.journal.otherVersion(now, i, packet)
+		}
+		i.settleSnapshot()
+		i.router.Receive(now, packet)
+	}
 	e.flush(now, i)
 }
 
@@ -143,9 +156,13 @@ func (e *Engine) discarded(now deadline.Time, i *iface, what router.Ignored) {
 // status are one batch.
 func (e *Engine) flush(now deadline.Time, i *iface) {
 	e.refreshRoutes(i, e.out.Changes)
+	e.relay(now, i, e.out.Changes)
 
 	batch := notify.Batch{Interface: i.name, Changes: e.out.Changes}
 	if status := i.status(); status != i.published {
+		if status.IsQuerier != i.published.IsQuerier {
+			e.querierChanged(now, i)
+		}
 		e.journal.status(i.published, status)
 		i.published, batch.Status = status, new(status)
 	}
@@ -156,6 +173,9 @@ func (e *Engine) flush(now deadline.Time, i *iface) {
 
 	for n := range e.out.Messages {
 		e.send(now, i, &e.out.Messages[n])
+		if i.host != nil {
+			i.host.Receive(now, &e.out.Messages[n])
+		}
 	}
 	for _, ignored := range e.out.Ignored {
 		e.discarded(now, i, ignored)
@@ -165,7 +185,7 @@ func (e *Engine) flush(now deadline.Time, i *iface) {
 }
 
 func (e *Engine) send(now deadline.Time, i *iface, message *mld.Message) {
-	if err := e.ports.Send(i.link.Index, i.published.Address, message); err != nil {
+	if err := e.ports.Send(i.link.Index, i.address, message); err != nil {
 		i.counters.SendErrors++
 		e.journal.sendFailed(now, i, err)
 		return
@@ -174,11 +194,13 @@ func (e *Engine) send(now deadline.Time, i *iface, message *mld.Message) {
 }
 
 func (e *Engine) schedule(i *iface) {
-	if i.router == nil {
-		e.timers.Set(i, i.retryAt)
-		e.elections.Remove(&i.election)
-		return
+	next, election := i.retryAt, deadline.Never
+	if i.router != nil {
+		next, election = i.router.Next(), i.router.Election().Next()
 	}
-	e.timers.Set(i, i.router.Next())
-	e.elections.Set(&i.election, i.router.Election().Next())
+	if i.host != nil {
+		next = min(next, i.host.Next())
+	}
+	e.timers.Set(i, next)
+	e.elections.Set(&i.election, election)
 }

@@ -15,6 +15,7 @@ func (e *Engine) newRoutes(kernel *mroute.Kernel) *mroute.Table {
 		Limit:       e.config.Forwarding.MaxRoutes,
 		IdleTimeout: e.config.Forwarding.IdleTimeout,
 		Wants:       e.wants,
+		Incoming:    e.incoming,
 		OnError:     e.journal.forwardingError,
 	})
 }
@@ -22,10 +23,37 @@ func (e *Engine) newRoutes(kernel *mroute.Kernel) *mroute.Table {
 // Routes returns the forwarding table, or nil if forwarding is off.
 func (e *Engine) Routes() *mroute.Table { return e.routes }
 
-// wants does not ask who is querier: a router forwards either way.
+// wants reports whether a stream that arrives elsewhere goes out on a link. A
+// proxy follows RFC 4605 §4.2: its upstream gets whatever downstream sources
+// send, and of two proxies on one link only the querier forwards.
 func (e *Engine) wants(ifindex int, source, group netip.Addr) bool {
-	i := e.byIndex[ifindex]
-	return i != nil && i.router != nil && i.router.Table().Wants(source, group)
+	switch i := e.byIndex[ifindex]; {
+	case i == nil || !i.open:
+		return false
+	case i.upstream:
+		return e.config.Upstreams.For(source, group) == i.name
+	default:
+		return (!e.isProxy() || i.router.Election().IsQuerier()) && i.router.Table().Wants(source, group)
+	}
+}
+
+// incoming takes a stream from its upstream, unless a route names a downstream.
+func (e *Engine) incoming(key mroute.Key, reversePath int) int {
+	if i := e.byIndex[reversePath]; i != nil && !i.upstream {
+		return reversePath
+	}
+	if i := e.byName[e.config.Upstreams.For(key.Source, key.Group)]; i != nil {
+		return i.link.Index
+	}
+	return 0
+}
+
+func (e *Engine) isProxy() bool { return len(e.config.Upstreams) > 0 }
+
+func (e *Engine) querierChanged(now deadline.Time, i *iface) {
+	if i.forwarding && e.isProxy() {
+		e.routes.RefreshInterface(now, i.link.Index)
+	}
 }
 
 func (e *Engine) refreshRoutes(i *iface, changes []notify.Change) {

@@ -8,10 +8,10 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/discard"
 	"github.com/mld-agent/mld-agent/internal/links"
+	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/notify"
 	"github.com/mld-agent/mld-agent/internal/router"
-	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
 // openRetry is how soon a socket that would not open is tried again.
@@ -30,12 +30,19 @@ type iface struct {
 	deadline.Slot
 	election electionSlot
 
-	name    string
-	config  router.Config
-	link    links.Link // zero while there is none of that name
-	removed bool
+	name     string
+	named    bool // by the configuration, and not only matched by a glob
+	upstream bool
+	config   router.Config
+	link     links.Link // zero while there is none of that name
+	removed  bool
 
-	router        *router.Router // nil unless the link is usable
+	open    bool               // the link is usable, and has a port
+	address netip.Addr         // what it sends from, if it can
+	router  *router.Router     // nil unless open and not an upstream
+	host    *listener.Listener // nil until something joins here
+	socket  listener.Socket    // under which the upstreams hold its groups
+
 	openErr       error
 	retryAt       deadline.Time
 	forwarding    bool
@@ -73,35 +80,49 @@ func (e *Engine) UpdateLink(now deadline.Time, update links.Update) {
 func (e *Engine) follow(name string) *iface {
 	i := e.byName[name]
 	if i == nil {
-		i = &iface{name: name, config: e.config.Router, retryAt: deadline.Never}
+		i = &iface{
+			name: name, upstream: e.config.Upstreams.Has(name), config: e.config.Router,
+			socket: e.NewSocket(), retryAt: deadline.Never,
+		}
 		i.election.iface = i
+		if i.upstream {
+			e.hostOf(0, i)
+		}
 		e.byName[name] = i
 	}
 	return i
 }
 
-// loseLink forgets an interface that only a glob had matched, and waits for one
-// that is named.
 func (e *Engine) loseLink(now deadline.Time, i *iface) {
 	e.stop(now, i)
 	delete(e.byIndex, i.link.Index)
 	i.link = links.Link{}
-	if !slices.Contains(e.config.Interfaces, selector.Pattern(i.name)) {
-		i.removed = true
-		delete(e.byName, i.name)
-	}
+	e.forgetIfUnused(i)
 	e.flush(now, i)
 }
 
-// reconcile makes the interface's router follow its link.
+// forgetIfUnused waits for a missing link only if it is named, or joined on.
+func (e *Engine) forgetIfUnused(i *iface) {
+	if i.link.Index == 0 && !i.named && (i.host == nil || i.host.IsIdle()) {
+		i.removed, i.host = true, nil
+		delete(e.byName, i.name)
+	}
+}
+
+// reconcile makes the interface follow its link.
 func (e *Engine) reconcile(now deadline.Time, i *iface) {
 	if i.link.Problem != "" {
 		e.stop(now, i)
-	} else if i.router == nil {
+	} else if !i.open {
 		e.start(now, i)
 	}
 	if i.router != nil {
 		i.router.Table().SetMTU(i.link.MTU)
+	}
+	if i.host != nil {
+		i.host.SetMTU(i.link.MTU)
+	}
+	if i.open {
 		e.chooseAddress(now, i)
 	}
 	e.flush(now, i)
@@ -113,19 +134,26 @@ func (e *Engine) start(now deadline.Time, i *iface) {
 		i.retryAt = now.Add(openRetry)
 		return
 	}
-	i.settleSnapshot()
-	i.router = router.New(now, i.config, &e.out)
+	i.open, i.retryAt = true, deadline.Never
+	if !i.upstream {
+		i.settleSnapshot()
+		i.router = router.New(now, i.config, &e.out)
+	}
 	e.startForwarding(now, i)
 }
 
 func (e *Engine) stop(now deadline.Time, i *iface) {
 	i.openErr, i.retryAt = nil, deadline.Never
-	if i.router == nil {
+	if !i.open {
 		return
 	}
-	i.settleSnapshot()
-	i.router.Table().Clear(notify.LinkLoss)
-	i.router = nil
+	if i.router != nil {
+		i.settleSnapshot()
+		i.router.Table().Clear(notify.LinkLoss)
+		i.router = nil
+	}
+	i.open = false
+	i.setAddress(now, netip.Addr{})
 	e.ports.Close(i.link.Index)
 	e.stopForwarding(now, i)
 }
@@ -133,21 +161,39 @@ func (e *Engine) stop(now deadline.Time, i *iface) {
 // chooseAddress keeps the present address for as long as the link has it, since
 // a change starts the election again.
 func (e *Engine) chooseAddress(now deadline.Time, i *iface) {
-	current := i.router.Election().Address()
 	switch {
-	case slices.Contains(i.link.Addresses, current):
+	case slices.Contains(i.link.Addresses, i.address):
 	case len(i.link.Addresses) == 0:
-		i.router.SetAddress(now, netip.Addr{})
+		i.setAddress(now, netip.Addr{})
 	default:
-		if err := e.ports.JoinRouterGroups(i.link.Index); err != nil {
-			e.journal.joinFailed(i, err)
+		if i.router != nil {
+			if err := e.ports.JoinRouterGroups(i.link.Index); err != nil {
+				e.journal.joinFailed(i, err)
+			}
 		}
-		i.router.SetAddress(now, i.link.Addresses[0])
+		i.setAddress(now, i.link.Addresses[0])
+	}
+}
+
+func (i *iface) setAddress(now deadline.Time, address netip.Addr) {
+	i.address = address
+	if i.router != nil {
+		i.router.SetAddress(now, address)
+	}
+	switch {
+	case i.host == nil:
+	case address.IsValid():
+		i.host.Start(now)
+	default:
+		i.host.Stop()
 	}
 }
 
 func (i *iface) status() notify.Status {
-	status := notify.Status{Name: i.name, Index: i.link.Index, Version: i.config.Version}
+	status := notify.Status{Name: i.name, Index: i.link.Index, Version: i.config.Version, Upstream: i.upstream}
+	if i.upstream {
+		status.Version = i.host.Version()
+	}
 	switch {
 	case i.removed:
 		status.State, status.Detail = notify.Removed, "the interface is gone"
@@ -155,15 +201,16 @@ func (i *iface) status() notify.Status {
 		status.State, status.Detail = notify.Absent, "there is no interface of that name"
 	case i.openErr != nil:
 		status.State, status.Detail = notify.Down, i.openErr.Error()
-	case i.router == nil:
+	case !i.open:
 		status.State, status.Detail = notify.Down, i.link.Problem
+	case !i.address.IsValid():
+		status.State, status.Detail = notify.Waiting, i.link.AddressProblem
 	default:
+		status.State, status.Address = notify.Up, i.address
+	}
+	if i.router != nil {
 		election := i.router.Election()
-		status.State, status.Learning = notify.Up, i.router.Learning()
-		status.Address, status.Querier, status.IsQuerier = election.Address(), election.Querier(), election.IsQuerier()
-		if !status.Address.IsValid() {
-			status.State, status.Detail = notify.Waiting, i.link.AddressProblem
-		}
+		status.Querier, status.IsQuerier, status.Learning = election.Querier(), election.IsQuerier(), i.router.Learning()
 	}
 	return status
 }

@@ -96,6 +96,11 @@ func (j *journal) status(old, status notify.Status) {
 			zap.Stringer("address", status.Address), zap.Uint8("version", uint8(status.Version)))
 	case status.State != old.State || status.Detail != old.Detail:
 		j.log.Warn("interface is "+status.State.String(), name, zap.String("detail", status.Detail))
+	case status.Version != old.Version:
+		if log := j.queriers.Allow(j.log); log != nil {
+			log.Warn("following the upstream querier's MLD version; version 1 cannot name sources",
+				name, zap.Uint8("version", uint8(status.Version)))
+		}
 	case status.Querier != old.Querier:
 		if log := j.queriers.Allow(j.log); log != nil {
 			log.Info("querier changed", name,

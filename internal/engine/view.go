@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/notify"
@@ -18,6 +19,7 @@ type Interface struct {
 	MTU             int
 	Timers          mld.Timers // in force
 	Groups, Sources int
+	Joins           int // groups that the host side reports
 	Forwarding      bool
 	ForwardingErr   error
 	Counters        Counters
@@ -36,6 +38,9 @@ func (e *Engine) Interfaces(interfaces selector.Interfaces) []Interface {
 		if i.router != nil {
 			view.Timers = i.router.Election().Timers()
 			view.Groups, view.Sources = i.router.Table().Size()
+		}
+		if i.host != nil {
+			view.Joins = i.host.Len()
 		}
 	}
 	return views
@@ -63,6 +68,22 @@ func (e *Engine) Group(now deadline.Time, name string, group netip.Addr) (member
 		return i.router.Table().Group(now, group)
 	}
 	return membership.Group{}, false
+}
+
+// JoinAddresses returns the groups that the named interface reports, unsorted.
+func (e *Engine) JoinAddresses(name string) []netip.Addr {
+	if i := e.byName[name]; i != nil && i.host != nil {
+		return i.host.Addresses()
+	}
+	return nil
+}
+
+// Join returns the filter that the named interface reports for a group.
+func (e *Engine) Join(name string, group netip.Addr) filter.Filter {
+	if i := e.byName[name]; i != nil && i.host != nil {
+		return i.host.Filter(group)
+	}
+	return filter.Filter{}
 }
 
 func (e *Engine) selected(interfaces selector.Interfaces) []*iface {

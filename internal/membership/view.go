@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/notify"
 )
@@ -40,6 +41,21 @@ func (t *Table) Wants(source, group netip.Addr) bool {
 		return !s.excluded
 	}
 	return g.exclude
+}
+
+// Filter returns what the link wants of a group.
+func (t *Table) Filter(group netip.Addr) filter.Filter {
+	g := t.groups[group.As16()]
+	if g == nil {
+		return filter.Filter{}
+	}
+	f := filter.Filter{Exclude: g.exclude}
+	for i := range g.sources {
+		if s := &g.sources[i]; s.excluded == g.exclude {
+			f.Sources = append(f.Sources, s.address.addr())
+		}
+	}
+	return f
 }
 
 // Entries returns the changes that build the table from nothing.

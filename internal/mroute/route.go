@@ -136,8 +136,11 @@ func (t *Table) remove(r *route) bool {
 func (t *Table) decide(r *route) (incoming int, e entry) {
 	if mayLeaveLink(r.key) {
 		incoming = t.reversePath(r)
+		if t.options.Incoming != nil {
+			incoming = t.options.Incoming(r.key, incoming)
+		}
 	}
-	if incoming == 0 {
+	if t.slotOf(incoming) < 0 {
 		return 0, entry{parent: max(t.slotOf(r.arrival), 0)}
 	}
 	e.parent = t.slotOf(incoming)

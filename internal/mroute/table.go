@@ -40,6 +40,9 @@ type Options struct {
 	// Wants reports whether an interface should get a stream. It is required, is
 	// called from the Table's methods, and must not call them.
 	Wants func(ifindex int, source, group netip.Addr) bool
+	// Incoming, if set, has the last word on where a stream is accepted. It is
+	// given the interface that passes the reverse-path check, or 0.
+	Incoming func(key Key, reversePath int) (ifindex int)
 	// OnError, if set, gets each error that no method returns. Packets can cause them.
 	OnError func(error)
 }

@@ -67,6 +67,7 @@ type Status struct {
 	Address   netip.Addr // the source of its queries
 	Querier   netip.Addr
 	IsQuerier bool
+	Upstream  bool // only the host side runs, as on a proxy's upstream
 	Learning  bool // an empty table means "not known yet"
 }
 

@@ -53,6 +53,15 @@ func (s Interfaces) Selects(name string) bool {
 	return len(s) == 0
 }
 
+// ParseAddress reads an IPv6 address without a zone.
+func ParseAddress(text string) (netip.Addr, error) {
+	address, err := netip.ParseAddr(text)
+	if err != nil || !address.Is6() || address.Zone() != "" {
+		return netip.Addr{}, fmt.Errorf("%q is not an IPv6 address without a zone", text)
+	}
+	return address, nil
+}
+
 // Prefixes is a set of IPv6 addresses.
 type Prefixes []netip.Prefix
 
@@ -74,6 +83,15 @@ func ParseGroupPrefix(text string) (netip.Prefix, error) {
 	prefix, err := ParsePrefix(text)
 	if err == nil && !prefix.Overlaps(netip.MustParsePrefix("ff00::/8")) {
 		return netip.Prefix{}, fmt.Errorf("%q holds no multicast address: groups are in ff00::/8", text)
+	}
+	return prefix, err
+}
+
+// ParseSourcePrefix is ParsePrefix for a prefix that must hold unicast addresses.
+func ParseSourcePrefix(text string) (netip.Prefix, error) {
+	prefix, err := ParsePrefix(text)
+	if err == nil && prefix.Bits() >= 8 && prefix.Addr().IsMulticast() {
+		return netip.Prefix{}, fmt.Errorf("%q is multicast, but sources are unicast addresses", text)
 	}
 	return prefix, err
 }

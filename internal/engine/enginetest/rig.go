@@ -3,6 +3,7 @@ package enginetest
 
 import (
 	"context"
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"sync"
@@ -49,7 +50,10 @@ func New(options ...func(*config.Config)) *Rig {
 	core, logs := observer.New(zap.InfoLevel)
 	r := &Rig{Hub: hub.New(c.Hub), Logs: logs}
 	r.Ports = &Ports{now: &r.Now, receivers: map[int]func(deadline.Time, []byte){}}
-	r.Engine = engine.New(engine.Options{Config: c, Ports: r.Ports, Hub: r.Hub, Log: zap.New(core)})
+	r.Engine = engine.New(engine.Options{
+		Config: c, Ports: r.Ports, Hub: r.Hub, Log: zap.New(core),
+		Random: rand.New(rand.NewPCG(1, 1)),
+	})
 	return r
 }
 

@@ -1,0 +1,118 @@
+package engine
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/filter"
+	"github.com/mld-agent/mld-agent/internal/listener"
+	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/notify"
+)
+
+// ErrUnknownInterface refuses a join on an interface that the agent does not follow.
+var ErrUnknownInterface = errors.New("the agent does not run on that interface")
+
+// NewSocket returns a socket for Listen.
+func (e *Engine) NewSocket() listener.Socket {
+	e.lastSocket++
+	return e.lastSocket
+}
+
+// Listen replaces a socket's filter for a group on an interface. It outlasts
+// flaps, and even the link's removal.
+func (e *Engine) Listen(now deadline.Time, socket listener.Socket, name string, group netip.Addr, f filter.Filter) error {
+	i := e.byName[name]
+	if i == nil {
+		return fmt.Errorf("%s: %w", name, ErrUnknownInterface)
+	}
+	err := e.hostOf(now, i).Listen(now, socket, group, f)
+	e.schedule(i)
+	return err
+}
+
+// CloseSocket leaves all groups of a socket.
+func (e *Engine) CloseSocket(now deadline.Time, socket listener.Socket) {
+	for _, i := range e.byName {
+		if i.host == nil {
+			continue
+		}
+		i.host.Close(now, socket)
+		e.forgetIfUnused(i)
+		e.flush(now, i)
+	}
+}
+
+// LeaveAll leaves every group on every interface. The agent is stopping, so
+// from here on only SendLeaves is called.
+func (e *Engine) LeaveAll(now deadline.Time) {
+	for _, i := range e.byName {
+		if i.host != nil {
+			i.host.CloseAll(now)
+		}
+	}
+}
+
+// SendLeaves sends the leaves that are due, and returns when more will be, or Never.
+func (e *Engine) SendLeaves(now deadline.Time) deadline.Time {
+	next := deadline.Never
+	for _, i := range e.byName {
+		if i.host == nil {
+			continue
+		}
+		for _, message := range i.host.Advance(now) {
+			e.send(now, i, &message)
+		}
+		next = min(next, i.host.NextChange())
+	}
+	return next
+}
+
+// hostOf returns the host side of an interface, which starts with its first use.
+func (e *Engine) hostOf(now deadline.Time, i *iface) *listener.Listener {
+	if i.host == nil {
+		i.host = listener.New(e.config.Listener(), e.random)
+		i.host.SetMTU(i.link.MTU)
+		if i.address.IsValid() {
+			i.host.Start(now)
+		}
+	}
+	return i.host
+}
+
+// advanceHost sends the host side's reports. Where both sides run, each hears
+// the other (RFC 3810 §6), as the link does not echo.
+func (e *Engine) advanceHost(now deadline.Time, i *iface) {
+	for _, message := range i.host.Advance(now) {
+		e.send(now, i, &message)
+		if i.router != nil {
+			i.router.Receive(now, &mld.Packet{Source: i.address, Destination: message.Target(), Message: message})
+		}
+	}
+}
+
+// relay passes a downstream's changed groups on to the upstreams. Each
+// downstream is a socket there, which gives the merge of RFC 4605 §4.1.
+func (e *Engine) relay(now deadline.Time, from *iface, changes []notify.Change) {
+	if len(changes) == 0 {
+		return
+	}
+	upstreams := e.config.Upstreams
+	for _, upstream := range upstreams {
+		to := e.byName[upstream.Name]
+		for n := range changes {
+			group := changes[n].Group
+			if n > 0 && group == changes[n-1].Group {
+				continue
+			}
+			var wanted filter.Filter
+			if from.router != nil {
+				wanted = from.router.Table().Filter(group)
+			}
+			to.host.Relay(now, from.socket, group, upstreams.Share(upstream, group, wanted))
+		}
+		e.schedule(to)
+	}
+}

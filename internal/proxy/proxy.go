@@ -1,0 +1,110 @@
+// Package proxy decides which upstream of an MLD proxy (RFC 4605) carries which
+// traffic.
+package proxy
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"strings"
+
+	"github.com/mld-agent/mld-agent/internal/filter"
+	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/selector"
+)
+
+// Upstream is an interface towards the sources. Without prefixes it takes everything.
+type Upstream struct {
+	Name            string
+	Groups, Sources selector.Prefixes
+}
+
+// ParseUpstream reads NAME[,group=PREFIX]...[,source=PREFIX]...
+func ParseUpstream(text string) (Upstream, error) {
+	parts := strings.Split(text, ",")
+	name, err := selector.ParsePattern(parts[0])
+	if err != nil {
+		return Upstream{}, err
+	}
+	if name.IsGlob() {
+		return Upstream{}, fmt.Errorf("%q is a glob, but an upstream needs a name", name)
+	}
+	upstream := Upstream{Name: string(name)}
+	for _, part := range parts[1:] {
+		var prefix netip.Prefix
+		switch key, value, _ := strings.Cut(strings.TrimSpace(part), "="); key {
+		case "group":
+			prefix, err = selector.ParseGroupPrefix(value)
+			upstream.Groups = append(upstream.Groups, prefix)
+		case "source":
+			prefix, err = selector.ParseSourcePrefix(value)
+			upstream.Sources = append(upstream.Sources, prefix)
+		default:
+			err = errors.New("after the name come only group=PREFIX and source=PREFIX")
+		}
+		if err != nil {
+			return Upstream{}, fmt.Errorf("%s: %w", text, err)
+		}
+	}
+	return upstream, nil
+}
+
+// Upstreams is a proxy's upstreams, in the order given. A router has none.
+type Upstreams []Upstream
+
+// Has reports whether the named interface is an upstream.
+func (us Upstreams) Has(name string) bool {
+	for _, u := range us {
+		if u.Name == name {
+			return true
+		}
+	}
+	return false
+}
+
+// For returns the name of the one upstream that carries a stream, or "". The
+// longest source prefix wins, then the longest group prefix, then the first
+// given. The zero source stands for those that no source prefix holds.
+func (us Upstreams) For(source, group netip.Addr) string {
+	best, bestSource, bestGroup := "", noMatch, noMatch
+	for _, u := range us {
+		s, g := matchLength(u.Sources, source), matchLength(u.Groups, group)
+		if s != noMatch && g != noMatch && (s > bestSource || s == bestSource && g > bestGroup) {
+			best, bestSource, bestGroup = u.Name, s, g
+		}
+	}
+	return best
+}
+
+// Share returns the part of a downstream filter that is asked of upstream u.
+// An EXCLUDE filter goes to each upstream that could carry one of its sources.
+func (us Upstreams) Share(u Upstream, group netip.Addr, f filter.Filter) filter.Filter {
+	carries := func(source netip.Addr) bool { return us.For(source, group) == u.Name }
+	switch {
+	case !mld.IsRoutable(group):
+		return filter.Filter{}
+	case !f.Exclude:
+		return filter.Filter{Sources: f.Sources.Where(carries)}
+	case carries(netip.Addr{}) || len(u.Sources) > 0 && u.Groups.Selects(group):
+		return f
+	default:
+		return filter.Filter{}
+	}
+}
+
+const noMatch = -1
+
+// matchLength returns the length of the longest prefix that holds address. No
+// prefixes at all are as good as ::/0.
+func matchLength(prefixes selector.Prefixes, address netip.Addr) int {
+	if len(prefixes) == 0 {
+		return 0
+	}
+	longest := noMatch
+	for _, prefix := range prefixes {
+		if prefix.Contains(address) || prefix.Bits() == 0 {
+			longest = max(longest, prefix.Bits())
+		}
+	}
+	return longest
+}
