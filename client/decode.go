@@ -69,6 +69,7 @@ func decodeStatus(s *mldv1.InterfaceStatus) (*InterfaceStatus, error) {
 		IsQuerier: s.GetIsQuerier(),
 		Learning:  s.GetLearning(),
 		Version:   int(s.GetVersion()),
+		Upstream:  s.GetUpstream(),
 	}, errors.Join(addressErr, querierErr)
 }
 

@@ -43,6 +43,7 @@ type InterfaceStatus struct {
 	IsQuerier bool
 	Learning  bool // A missing membership may only be not known yet.
 	Version   int  // The MLD version in use.
+	Upstream  bool // It is a proxy's upstream, where only the host side runs.
 }
 
 // State says whether MLD runs on an interface. Newer agents may send other values.
@@ -131,6 +132,9 @@ func (s InterfaceStatus) String() string {
 	}
 	if s.IsQuerier {
 		text += " (this agent)"
+	}
+	if s.Upstream {
+		text += ", upstream"
 	}
 	if s.Learning {
 		text += ", learning"

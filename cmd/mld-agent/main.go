@@ -44,6 +44,7 @@ has the kernel forward those groups, and streams every change over gRPC.`,
 		newShowCommand(),
 		newWatchCommand(),
 		newFRRCommand(),
+		newJoinCommand(),
 		newDemoCommand(),
 		newVersionCommand(),
 	)

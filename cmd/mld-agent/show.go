@@ -60,6 +60,7 @@ func newShowCommand() *cobra.Command {
 	byInterface, byGroup := request.interfaces.addTo, request.groups.addTo
 	add("interfaces", "List interfaces with their querier and timers", "--interface 'lan*' --json", showInterfaces, byInterface)
 	add("groups", "List the groups that have listeners", "--interface lan0 --group ff3e::/32", showGroups, byInterface, byGroup)
+	add("joins", "List the groups that the agent asks the network for", "--interface wan0", showJoins, byInterface, byGroup)
 	add("routes", "List the kernel's multicast forwarding entries", "--group ff1e::1 --json", showRoutes, byGroup)
 	add("statistics", "Print packet, drop and forwarding counters", "--interface lan0 --json", showStatistics, byInterface)
 	return show

@@ -35,6 +35,9 @@ func interfaceRow(table *textTable, i *mldv1.Interface) {
 	if s.GetDetail() != "" {
 		notes = append(notes, s.GetDetail())
 	}
+	if s.GetUpstream() {
+		notes = append(notes, fmt.Sprintf("upstream, joins: %d", i.GetJoins()))
+	}
 	if s.GetLearning() {
 		notes = append(notes, "learning")
 	}
@@ -65,11 +68,13 @@ func interfaceObject(i *mldv1.Interface) any {
 		Sources               uint64  `json:"sources"`
 		Forwarding            bool    `json:"forwarding"`
 		ForwardingError       string  `json:"forwarding_error"`
+		Upstream              bool    `json:"upstream"`
+		Joins                 uint64  `json:"joins"`
 	}{
 		s.GetName(), s.GetIndex(), client.State(s.GetState()).String(), s.GetDetail(),
 		s.GetAddress(), s.GetQuerier(), s.GetIsQuerier(), s.GetLearning(), s.GetVersion(),
 		i.GetMtu(), i.GetRobustness(), jsonSeconds(i.GetQueryInterval()), jsonSeconds(i.GetQueryResponseInterval()),
-		i.GetGroups(), i.GetSources(), i.GetForwarding(), i.GetForwardingError(),
+		i.GetGroups(), i.GetSources(), i.GetForwarding(), i.GetForwardingError(), s.GetUpstream(), i.GetJoins(),
 	}
 }
 
@@ -127,6 +132,30 @@ func groupObject(g *mldv1.Group) any {
 		g.GetInterface(), g.GetGroup(), filterModeWord(g.GetMode()), sources,
 		jsonSeconds(g.GetUptime()), jsonSeconds(g.GetExpiresIn()), g.GetVersion(), g.GetLastReporter(),
 	}
+}
+
+func showJoins(ctx context.Context, r showRequest) error {
+	stream, err := r.api.ListJoins(ctx, &mldv1.ListJoinsRequest{Interfaces: r.interfaces, GroupPrefixes: r.groups.texts()})
+	if err != nil {
+		return err
+	}
+	return listing[*mldv1.Join]{
+		key:    "joins",
+		header: []any{"INTERFACE", "GROUP", "MODE", "SOURCES"},
+		rows: func(table *textTable, j *mldv1.Join) {
+			table.row(j.GetInterface(), j.GetGroup(), filterModeWord(j.GetMode()), strings.Join(j.GetSources(), ","))
+		},
+		object: joinObject,
+	}.print(r, streamItems(stream, (*mldv1.ListJoinsResponse).GetJoins))
+}
+
+func joinObject(j *mldv1.Join) any {
+	return struct {
+		Interface string   `json:"interface"`
+		Group     string   `json:"group"`
+		Mode      string   `json:"mode"`
+		Sources   []string `json:"sources"`
+	}{j.GetInterface(), j.GetGroup(), filterModeWord(j.GetMode()), append([]string{}, j.GetSources()...)}
 }
 
 func showRoutes(ctx context.Context, r showRequest) error {

@@ -36,6 +36,8 @@ func agentFigures(a *mldv1.AgentStatistics, uptime namedValue) []namedValue {
 		{"subscriber_resyncs", a.GetSubscriberResyncs()},
 		{"subscribers_refused", a.GetSubscribersRefused()},
 		{"link_resyncs", a.GetLinkResyncs()},
+		{"join_streams", a.GetJoinStreams()},
+		{"join_streams_refused", a.GetJoinStreamsRefused()},
 	}
 }
 

@@ -51,6 +51,7 @@ func statusProto(status notify.Status) *mldv1.InterfaceStatus {
 		IsQuerier: status.IsQuerier,
 		Learning:  status.Learning,
 		Version:   uint32(status.Version),
+		Upstream:  status.Upstream,
 	}
 }
 
@@ -63,6 +64,7 @@ func interfaceProto(view engine.Interface) *mldv1.Interface {
 		QueryResponseInterval: durationpb.New(view.Timers.QueryResponseInterval),
 		Groups:                uint64(view.Groups),
 		Sources:               uint64(view.Sources),
+		Joins:                 uint64(view.Joins),
 		Forwarding:            view.Forwarding,
 	}
 	if view.ForwardingErr != nil {
@@ -71,15 +73,18 @@ func interfaceProto(view engine.Interface) *mldv1.Interface {
 	return converted
 }
 
-func groupProto(name string, group membership.Group) *mldv1.Group {
-	mode := mldv1.FilterMode_FILTER_MODE_INCLUDE
-	if group.Exclude {
-		mode = mldv1.FilterMode_FILTER_MODE_EXCLUDE
+func modeProto(exclude bool) mldv1.FilterMode {
+	if exclude {
+		return mldv1.FilterMode_FILTER_MODE_EXCLUDE
 	}
+	return mldv1.FilterMode_FILTER_MODE_INCLUDE
+}
+
+func groupProto(name string, group membership.Group) *mldv1.Group {
 	return &mldv1.Group{
 		Interface:    interfaceText(name),
 		Group:        group.Address.String(),
-		Mode:         mode,
+		Mode:         modeProto(group.Exclude),
 		Sources:      convertAll(group.Sources, sourceProto),
 		Uptime:       durationpb.New(group.Uptime),
 		ExpiresIn:    durationpb.New(group.ExpiresIn),

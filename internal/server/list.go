@@ -12,7 +12,6 @@ import (
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/engine"
-	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
@@ -62,48 +61,65 @@ func (s *Server) ListInterfaces(
 func (s *Server) ListGroups(
 	request *mldv1.ListGroupsRequest, stream grpc.ServerStreamingServer[mldv1.ListGroupsResponse],
 ) error {
+	return groupList[*mldv1.Group]{
+		addresses: s.Engine.GroupAddresses,
+		read: func(now deadline.Time, name string, address netip.Addr) ([]*mldv1.Group, int) {
+			if group, ok := s.Engine.Group(now, name, address); ok {
+				return []*mldv1.Group{groupProto(name, group)}, len(group.Sources)
+			}
+			return nil, 0
+		},
+		send: func(groups []*mldv1.Group) error { return stream.Send(&mldv1.ListGroupsResponse{Groups: groups}) },
+	}.serve(stream.Context(), s, request)
+}
+
+// groupList is a list whose keys are an interface and a group.
+type groupList[Item any] struct {
+	// These two run on the owner's goroutine. read also says how many sources its items hold.
+	addresses func(name string) []netip.Addr
+	read      func(now deadline.Time, name string, group netip.Addr) (items []Item, sources int)
+	send      func([]Item) error
+}
+
+type groupRequest interface {
+	GetInterfaces() []string
+	GetGroupPrefixes() []string
+}
+
+func (l groupList[Item]) serve(ctx context.Context, s *Server, request groupRequest) error {
 	prefixes, err := parseGroups(request.GetGroupPrefixes())
 	if err != nil {
 		return err
 	}
-	interfaces, err := s.interfaces(stream.Context(), request.GetInterfaces())
+	interfaces, err := s.interfaces(ctx, request.GetInterfaces())
 	if err != nil {
 		return err
 	}
 	for _, view := range interfaces {
-		err := s.eachGroupChunk(stream.Context(), view.Name, prefixes, func(groups []membership.Group) error {
-			convert := func(group membership.Group) *mldv1.Group { return groupProto(view.Name, group) }
-			return stream.Send(&mldv1.ListGroupsResponse{Groups: convertAll(groups, convert)})
-		})
-		if err != nil {
+		if err := l.serveInterface(ctx, s, view.Name, prefixes); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (s *Server) eachGroupChunk(
-	ctx context.Context, name string, prefixes selector.Prefixes, yield func([]membership.Group) error,
-) error {
-	keys, err := fetch(ctx, s, func(deadline.Time) []netip.Addr { return s.Engine.GroupAddresses(name) })
+func (l groupList[Item]) serveInterface(ctx context.Context, s *Server, name string, prefixes selector.Prefixes) error {
+	keys, err := fetch(ctx, s, func(deadline.Time) []netip.Addr { return l.addresses(name) })
 	if err != nil {
 		return err
 	}
 	keys = slices.DeleteFunc(keys, func(key netip.Addr) bool { return !prefixes.Selects(key) })
 	slices.SortFunc(keys, netip.Addr.Compare)
 	for len(keys) > 0 {
-		groups, err := fetch(ctx, s, func(now deadline.Time) (groups []membership.Group) {
+		chunk, err := fetch(ctx, s, func(now deadline.Time) (chunk []Item) {
 			for rows := 0; len(keys) > 0 && rows < chunkSize; keys = keys[1:] {
-				group, ok := s.Engine.Group(now, name, keys[0])
-				if ok {
-					groups = append(groups, group)
-				}
-				rows += 1 + len(group.Sources)
+				items, sources := l.read(now, name, keys[0])
+				chunk, rows = append(chunk, items...), rows+max(len(items), 1)+sources
 			}
-			return groups
+			return chunk
 		})
-		if err == nil && len(groups) > 0 {
-			err = yield(groups)
+		if err == nil && len(chunk) > 0 {
+			err = l.send(chunk)
 		}
 		if err != nil {
 			return err

@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"net"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
@@ -38,6 +39,9 @@ type Server struct {
 
 	instanceID string
 	started    time.Time
+
+	joinStreams        atomic.Int64
+	joinStreamsRefused atomic.Uint64
 }
 
 // New returns a server with a fresh instance id.

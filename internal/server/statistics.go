@@ -35,6 +35,8 @@ func (s *Server) GetStatistics(
 			SubscriberResyncs:  subscribers.Resyncs,
 			SubscribersRefused: subscribers.Refused,
 			LinkResyncs:        s.LinkResyncs(),
+			JoinStreams:        uint64(s.joinStreams.Load()),
+			JoinStreamsRefused: s.joinStreamsRefused.Load(),
 		},
 		Forwarding: forwarding,
 		Interfaces: convertAll(interfaces, countersProto),

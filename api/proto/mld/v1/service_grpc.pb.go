@@ -23,6 +23,8 @@ const (
 	MldService_ListInterfaces_FullMethodName = "/mld.v1.MldService/ListInterfaces"
 	MldService_ListGroups_FullMethodName     = "/mld.v1.MldService/ListGroups"
 	MldService_ListRoutes_FullMethodName     = "/mld.v1.MldService/ListRoutes"
+	MldService_Join_FullMethodName           = "/mld.v1.MldService/Join"
+	MldService_ListJoins_FullMethodName      = "/mld.v1.MldService/ListJoins"
 	MldService_GetStatistics_FullMethodName  = "/mld.v1.MldService/GetStatistics"
 )
 
@@ -49,6 +51,14 @@ type MldServiceClient interface {
 	// ListRoutes streams the kernel forwarding entries in chunks, sorted by group
 	// and then by source.
 	ListRoutes(ctx context.Context, in *ListRoutesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListRoutesResponse], error)
+	// Join has the agent report groups as a listener. Each stream is one "socket"
+	// of RFC 3810 section 3: its joins end when it does, or when the client closes
+	// its side. A join asks the network for traffic, and delivers none to a local
+	// application. It fails with RESOURCE_EXHAUSTED when there are too many streams.
+	Join(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[JoinRequest, JoinResponse], error)
+	// ListJoins streams what the agent reports as a listener, in chunks, sorted by
+	// interface and then by address.
+	ListJoins(ctx context.Context, in *ListJoinsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListJoinsResponse], error)
 	// GetStatistics returns the counters.
 	GetStatistics(ctx context.Context, in *GetStatisticsRequest, opts ...grpc.CallOption) (*GetStatisticsResponse, error)
 }
@@ -137,6 +147,38 @@ func (c *mldServiceClient) ListRoutes(ctx context.Context, in *ListRoutesRequest
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type MldService_ListRoutesClient = grpc.ServerStreamingClient[ListRoutesResponse]
 
+func (c *mldServiceClient) Join(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[JoinRequest, JoinResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &MldService_ServiceDesc.Streams[4], MldService_Join_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[JoinRequest, JoinResponse]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type MldService_JoinClient = grpc.BidiStreamingClient[JoinRequest, JoinResponse]
+
+func (c *mldServiceClient) ListJoins(ctx context.Context, in *ListJoinsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListJoinsResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &MldService_ServiceDesc.Streams[5], MldService_ListJoins_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ListJoinsRequest, ListJoinsResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type MldService_ListJoinsClient = grpc.ServerStreamingClient[ListJoinsResponse]
+
 func (c *mldServiceClient) GetStatistics(ctx context.Context, in *GetStatisticsRequest, opts ...grpc.CallOption) (*GetStatisticsResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(GetStatisticsResponse)
@@ -170,6 +212,14 @@ type MldServiceServer interface {
 	// ListRoutes streams the kernel forwarding entries in chunks, sorted by group
 	// and then by source.
 	ListRoutes(*ListRoutesRequest, grpc.ServerStreamingServer[ListRoutesResponse]) error
+	// Join has the agent report groups as a listener. Each stream is one "socket"
+	// of RFC 3810 section 3: its joins end when it does, or when the client closes
+	// its side. A join asks the network for traffic, and delivers none to a local
+	// application. It fails with RESOURCE_EXHAUSTED when there are too many streams.
+	Join(grpc.BidiStreamingServer[JoinRequest, JoinResponse]) error
+	// ListJoins streams what the agent reports as a listener, in chunks, sorted by
+	// interface and then by address.
+	ListJoins(*ListJoinsRequest, grpc.ServerStreamingServer[ListJoinsResponse]) error
 	// GetStatistics returns the counters.
 	GetStatistics(context.Context, *GetStatisticsRequest) (*GetStatisticsResponse, error)
 	mustEmbedUnimplementedMldServiceServer()
@@ -193,6 +243,12 @@ func (UnimplementedMldServiceServer) ListGroups(*ListGroupsRequest, grpc.ServerS
 }
 func (UnimplementedMldServiceServer) ListRoutes(*ListRoutesRequest, grpc.ServerStreamingServer[ListRoutesResponse]) error {
 	return status.Error(codes.Unimplemented, "method ListRoutes not implemented")
+}
+func (UnimplementedMldServiceServer) Join(grpc.BidiStreamingServer[JoinRequest, JoinResponse]) error {
+	return status.Error(codes.Unimplemented, "method Join not implemented")
+}
+func (UnimplementedMldServiceServer) ListJoins(*ListJoinsRequest, grpc.ServerStreamingServer[ListJoinsResponse]) error {
+	return status.Error(codes.Unimplemented, "method ListJoins not implemented")
 }
 func (UnimplementedMldServiceServer) GetStatistics(context.Context, *GetStatisticsRequest) (*GetStatisticsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetStatistics not implemented")
@@ -262,6 +318,24 @@ func _MldService_ListRoutes_Handler(srv interface{}, stream grpc.ServerStream) e
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type MldService_ListRoutesServer = grpc.ServerStreamingServer[ListRoutesResponse]
 
+func _MldService_Join_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(MldServiceServer).Join(&grpc.GenericServerStream[JoinRequest, JoinResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type MldService_JoinServer = grpc.BidiStreamingServer[JoinRequest, JoinResponse]
+
+func _MldService_ListJoins_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ListJoinsRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(MldServiceServer).ListJoins(m, &grpc.GenericServerStream[ListJoinsRequest, ListJoinsResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type MldService_ListJoinsServer = grpc.ServerStreamingServer[ListJoinsResponse]
+
 func _MldService_GetStatistics_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(GetStatisticsRequest)
 	if err := dec(in); err != nil {
@@ -311,6 +385,17 @@ var MldService_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "ListRoutes",
 			Handler:       _MldService_ListRoutes_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Join",
+			Handler:       _MldService_Join_Handler,
+			ServerStreams: true,
+			ClientStreams: true,
+		},
+		{
+			StreamName:    "ListJoins",
+			Handler:       _MldService_ListJoins_Handler,
 			ServerStreams: true,
 		},
 	},

@@ -161,7 +161,10 @@ type InterfaceStatus struct {
 	// membership means "not known yet": put off removing what was known before.
 	Learning bool `protobuf:"varint,8,opt,name=learning,proto3" json:"learning,omitempty"`
 	// The MLD version that the interface runs: 1 or 2.
-	Version       uint32 `protobuf:"varint,9,opt,name=version,proto3" json:"version,omitempty"`
+	Version uint32 `protobuf:"varint,9,opt,name=version,proto3" json:"version,omitempty"`
+	// Only the host side runs here: it is a proxy's upstream. Its version is 1
+	// while an MLDv1 querier is heard.
+	Upstream      bool `protobuf:"varint,10,opt,name=upstream,proto3" json:"upstream,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -259,6 +262,13 @@ func (x *InterfaceStatus) GetVersion() uint32 {
 	return 0
 }
 
+func (x *InterfaceStatus) GetUpstream() bool {
+	if x != nil {
+		return x.Upstream
+	}
+	return false
+}
+
 // Interface is a link with its timers and table sizes.
 type Interface struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -280,8 +290,10 @@ type Interface struct {
 	Forwarding bool `protobuf:"varint,8,opt,name=forwarding,proto3" json:"forwarding,omitempty"`
 	// Why forwarding could not be set up here, or empty.
 	ForwardingError string `protobuf:"bytes,9,opt,name=forwarding_error,json=forwardingError,proto3" json:"forwarding_error,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// The number of groups that the agent reports here as a listener.
+	Joins         uint64 `protobuf:"varint,10,opt,name=joins,proto3" json:"joins,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Interface) Reset() {
@@ -375,6 +387,13 @@ func (x *Interface) GetForwardingError() string {
 		return x.ForwardingError
 	}
 	return ""
+}
+
+func (x *Interface) GetJoins() uint64 {
+	if x != nil {
+		return x.Joins
+	}
+	return 0
 }
 
 // Group is the state of one multicast address on one interface.
@@ -948,7 +967,7 @@ var File_mld_v1_state_proto protoreflect.FileDescriptor
 
 const file_mld_v1_state_proto_rawDesc = "" +
 	"\n" +
-	"\x12mld/v1/state.proto\x12\x06mld.v1\x1a\x1egoogle/protobuf/duration.proto\"\x87\x03\n" +
+	"\x12mld/v1/state.proto\x12\x06mld.v1\x1a\x1egoogle/protobuf/duration.proto\"\xa3\x03\n" +
 	"\x0fInterfaceStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05index\x18\x02 \x01(\rR\x05index\x123\n" +
@@ -959,7 +978,9 @@ const file_mld_v1_state_proto_rawDesc = "" +
 	"\n" +
 	"is_querier\x18\a \x01(\bR\tisQuerier\x12\x1a\n" +
 	"\blearning\x18\b \x01(\bR\blearning\x12\x18\n" +
-	"\aversion\x18\t \x01(\rR\aversion\"t\n" +
+	"\aversion\x18\t \x01(\rR\aversion\x12\x1a\n" +
+	"\bupstream\x18\n" +
+	" \x01(\bR\bupstream\"t\n" +
 	"\x05State\x12\x15\n" +
 	"\x11STATE_UNSPECIFIED\x10\x00\x12\x10\n" +
 	"\fSTATE_ABSENT\x10\x01\x12\x0e\n" +
@@ -967,7 +988,7 @@ const file_mld_v1_state_proto_rawDesc = "" +
 	"STATE_DOWN\x10\x02\x12\x11\n" +
 	"\rSTATE_WAITING\x10\x03\x12\f\n" +
 	"\bSTATE_UP\x10\x04\x12\x11\n" +
-	"\rSTATE_REMOVED\x10\x05\"\x80\x03\n" +
+	"\rSTATE_REMOVED\x10\x05\"\x96\x03\n" +
 	"\tInterface\x12/\n" +
 	"\x06status\x18\x01 \x01(\v2\x17.mld.v1.InterfaceStatusR\x06status\x12\x10\n" +
 	"\x03mtu\x18\x02 \x01(\rR\x03mtu\x12\x1e\n" +
@@ -981,7 +1002,9 @@ const file_mld_v1_state_proto_rawDesc = "" +
 	"\n" +
 	"forwarding\x18\b \x01(\bR\n" +
 	"forwarding\x12)\n" +
-	"\x10forwarding_error\x18\t \x01(\tR\x0fforwardingError\"\xb9\x02\n" +
+	"\x10forwarding_error\x18\t \x01(\tR\x0fforwardingError\x12\x14\n" +
+	"\x05joins\x18\n" +
+	" \x01(\x04R\x05joins\"\xb9\x02\n" +
 	"\x05Group\x12\x1c\n" +
 	"\tinterface\x18\x01 \x01(\tR\tinterface\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12&\n" +

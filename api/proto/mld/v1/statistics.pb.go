@@ -148,9 +148,13 @@ type AgentStatistics struct {
 	// Watch calls refused at the subscriber limit.
 	SubscribersRefused uint64 `protobuf:"varint,6,opt,name=subscribers_refused,json=subscribersRefused,proto3" json:"subscribers_refused,omitempty"`
 	// Times that all links were read again because notifications were lost.
-	LinkResyncs   uint64 `protobuf:"varint,7,opt,name=link_resyncs,json=linkResyncs,proto3" json:"link_resyncs,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	LinkResyncs uint64 `protobuf:"varint,7,opt,name=link_resyncs,json=linkResyncs,proto3" json:"link_resyncs,omitempty"`
+	// The number of open Join streams.
+	JoinStreams uint64 `protobuf:"varint,8,opt,name=join_streams,json=joinStreams,proto3" json:"join_streams,omitempty"`
+	// Join streams refused at their limit.
+	JoinStreamsRefused uint64 `protobuf:"varint,9,opt,name=join_streams_refused,json=joinStreamsRefused,proto3" json:"join_streams_refused,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
 }
 
 func (x *AgentStatistics) Reset() {
@@ -228,6 +232,20 @@ func (x *AgentStatistics) GetSubscribersRefused() uint64 {
 func (x *AgentStatistics) GetLinkResyncs() uint64 {
 	if x != nil {
 		return x.LinkResyncs
+	}
+	return 0
+}
+
+func (x *AgentStatistics) GetJoinStreams() uint64 {
+	if x != nil {
+		return x.JoinStreams
+	}
+	return 0
+}
+
+func (x *AgentStatistics) GetJoinStreamsRefused() uint64 {
+	if x != nil {
+		return x.JoinStreamsRefused
 	}
 	return 0
 }
@@ -449,7 +467,7 @@ const file_mld_v1_statistics_proto_rawDesc = "" +
 	"forwarding\x12;\n" +
 	"\n" +
 	"interfaces\x18\x03 \x03(\v2\x1b.mld.v1.InterfaceStatisticsR\n" +
-	"interfaces\"\xa4\x02\n" +
+	"interfaces\"\xf9\x02\n" +
 	"\x0fAgentStatistics\x12\x1f\n" +
 	"\vinstance_id\x18\x01 \x01(\tR\n" +
 	"instanceId\x12\x18\n" +
@@ -458,7 +476,9 @@ const file_mld_v1_statistics_proto_rawDesc = "" +
 	"\vsubscribers\x18\x04 \x01(\x04R\vsubscribers\x12-\n" +
 	"\x12subscriber_resyncs\x18\x05 \x01(\x04R\x11subscriberResyncs\x12/\n" +
 	"\x13subscribers_refused\x18\x06 \x01(\x04R\x12subscribersRefused\x12!\n" +
-	"\flink_resyncs\x18\a \x01(\x04R\vlinkResyncs\"\x9d\x02\n" +
+	"\flink_resyncs\x18\a \x01(\x04R\vlinkResyncs\x12!\n" +
+	"\fjoin_streams\x18\b \x01(\x04R\vjoinStreams\x120\n" +
+	"\x14join_streams_refused\x18\t \x01(\x04R\x12joinStreamsRefused\"\x9d\x02\n" +
 	"\x14ForwardingStatistics\x12\x18\n" +
 	"\aenabled\x18\x01 \x01(\bR\aenabled\x12\x16\n" +
 	"\x06routes\x18\x02 \x01(\x04R\x06routes\x12\x1f\n" +

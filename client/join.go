@@ -1,0 +1,106 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/netip"
+	"sync"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
+)
+
+// ErrSocketClosed means that a Socket was closed, and has left its groups.
+var ErrSocketClosed = errors.New("the socket is closed")
+
+// Socket holds joins, which last as long as it does. A join has the agent ask
+// the network for traffic. It delivers none to this or any other application.
+// A Socket is safe for concurrent use.
+type Socket struct {
+	stream  grpc.BidiStreamingClient[mldv1.JoinRequest, mldv1.JoinResponse]
+	cancel  context.CancelCauseFunc
+	turn    sync.Mutex // One request is under way at a time.
+	answers chan *mldv1.JoinResponse
+	done    chan struct{}
+	err     error // Set before done is closed.
+}
+
+// OpenSocket returns a socket without joins. It ends when ctx does, when it is
+// closed, or when the agent stops. It does not reconnect.
+func (c *Client) OpenSocket(ctx context.Context) (*Socket, error) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	stream, err := c.api.Join(ctx)
+	if err != nil {
+		cancel(err)
+		return nil, err
+	}
+	s := &Socket{stream: stream, cancel: cancel, answers: make(chan *mldv1.JoinResponse, 1), done: make(chan struct{})}
+	go s.receive(ctx)
+	return s, nil
+}
+
+func (s *Socket) receive(ctx context.Context) {
+	defer close(s.done)
+	for {
+		answer, err := s.stream.Recv()
+		if err != nil {
+			s.cancel(err)
+			s.err = context.Cause(ctx)
+			return
+		}
+		select {
+		case s.answers <- answer:
+		default:
+			s.cancel(errors.New("the agent answered a request that was not made"))
+		}
+	}
+}
+
+// Join listens to group from any source but the excluded ones. Like JoinSources,
+// it replaces the socket's earlier filter for the group. A refusal is a gRPC
+// status error, and leaves the socket as it was.
+func (s *Socket) Join(iface string, group netip.Addr, excluded ...netip.Addr) error {
+	return s.listen(iface, group, mldv1.FilterMode_FILTER_MODE_EXCLUDE, excluded)
+}
+
+// JoinSources listens to group from the given sources only.
+func (s *Socket) JoinSources(iface string, group netip.Addr, sources ...netip.Addr) error {
+	return s.listen(iface, group, mldv1.FilterMode_FILTER_MODE_INCLUDE, sources)
+}
+
+// Leave stops listening to group.
+func (s *Socket) Leave(iface string, group netip.Addr) error { return s.JoinSources(iface, group) }
+
+func (s *Socket) listen(iface string, group netip.Addr, mode mldv1.FilterMode, sources []netip.Addr) error {
+	request := &mldv1.JoinRequest{Interface: iface, Group: group.String(), Mode: mode}
+	for _, source := range sources {
+		request.Sources = append(request.Sources, source.String())
+	}
+	s.turn.Lock()
+	defer s.turn.Unlock()
+	if err := s.stream.Send(request); err != nil && !errors.Is(err, io.EOF) { // After EOF, Recv has the cause.
+		s.cancel(err)
+	}
+	select {
+	case answer := <-s.answers:
+		return status.Error(codes.Code(answer.GetCode()), answer.GetError())
+	case <-s.done:
+		return s.err
+	}
+}
+
+// Wait waits for the socket to end, and says why it did.
+func (s *Socket) Wait() error {
+	<-s.done
+	return s.err
+}
+
+// Close leaves every group.
+func (s *Socket) Close() {
+	s.cancel(ErrSocketClosed)
+	<-s.done
+}

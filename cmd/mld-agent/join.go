@@ -1,0 +1,93 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net/netip"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mld-agent/mld-agent/client"
+	"github.com/mld-agent/mld-agent/internal/selector"
+)
+
+type joinRequest struct {
+	iface                    string
+	groups, include, exclude []netip.Addr
+}
+
+func newJoinCommand() *cobra.Command {
+	var (
+		request          joinRequest
+		socket           string
+		include, exclude []string
+	)
+	cmd := &cobra.Command{
+		Use:   "join --interface NAME GROUP...",
+		Short: "Have the agent ask the network for groups",
+		Long: `Have a running agent report groups as a listener, until this command is stopped.
+
+This asks the network for the traffic. It delivers none to a local application,
+which must join with a socket of its own.`,
+		Example: `  mld-agent join --interface wan0 ff1e::1
+  mld-agent join --interface wan0 ff3e::8000:1 --include 2001:db8::a
+  mld-agent join --interface wan0 ff1e::1 --exclude 2001:db8::b`,
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: func(cmd *cobra.Command, groups []string) error {
+			if err := request.parse(groups, include, exclude); err != nil {
+				return err
+			}
+			return callAgent(socket, func(agent *client.Client) error { return request.hold(cmd.Context(), agent, cmd.OutOrStdout()) })
+		},
+	}
+	cmd.Flags().StringVarP(&request.iface, "interface", "i", "", "`name` of one of the agent's interfaces")
+	cmd.Flags().StringSliceVar(&include, "include", nil, "listen only to this `source` (repeatable)")
+	cmd.Flags().StringSliceVar(&exclude, "exclude", nil, "listen to all but this `source` (repeatable)")
+	addSocketFlag(cmd, &socket)
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("interface", completeAgentInterfaces))
+	return cmd
+}
+
+func (r *joinRequest) parse(groups, include, exclude []string) error {
+	switch {
+	case r.iface == "":
+		return usageError("no interface given: name one with --interface")
+	case len(groups) == 0:
+		return usageError("no group given")
+	case len(include) > 0 && len(exclude) > 0:
+		return usageError("give --include or --exclude, not both")
+	}
+	for into, texts := range map[*[]netip.Addr][]string{&r.groups: groups, &r.include: include, &r.exclude: exclude} {
+		var err error
+		if *into, err = selector.ParseAll(texts, selector.ParseAddress); err != nil {
+			return usageError("%w", err)
+		}
+	}
+	return nil
+}
+
+// hold joins, and stays until ctx ends or the agent goes.
+func (r *joinRequest) hold(ctx context.Context, agent *client.Client, out io.Writer) error {
+	socket, err := agent.OpenSocket(ctx)
+	if err != nil {
+		return err
+	}
+	defer socket.Close()
+	join, sources := socket.Join, r.exclude
+	if len(r.include) > 0 {
+		join, sources = socket.JoinSources, r.include
+	}
+	for _, group := range r.groups {
+		if err := join(r.iface, group, sources...); err != nil {
+			return err
+		}
+		if _, err := fmt.Fprintf(out, "joined %v on %s\n", group, r.iface); err != nil {
+			return err
+		}
+	}
+	if err := socket.Wait(); ctx.Err() == nil {
+		return fmt.Errorf("the agent has gone, and the joins with it: %w", plainAgentError(err))
+	}
+	return nil
+}
