@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/mld-agent/mld-agent/internal/filter"
@@ -66,9 +67,14 @@ func (us Upstreams) Has(name string) bool {
 // longest source prefix wins, then the longest group prefix, then the first
 // given. The zero source stands for those that no source prefix holds.
 func (us Upstreams) For(source, group netip.Addr) string {
+	return us.forAll(netip.PrefixFrom(source, source.BitLen()), group)
+}
+
+// forAll is For for the sources in a prefix, apart from those in a longer one.
+func (us Upstreams) forAll(sources netip.Prefix, group netip.Addr) string {
 	best, bestSource, bestGroup := "", noMatch, noMatch
 	for _, u := range us {
-		s, g := matchLength(u.Sources, source), matchLength(u.Groups, group)
+		s, g := matchLength(u.Sources, sources), matchLength(u.Groups, netip.PrefixFrom(group, group.BitLen()))
 		if s != noMatch && g != noMatch && (s > bestSource || s == bestSource && g > bestGroup) {
 			best, bestSource, bestGroup = u.Name, s, g
 		}
@@ -77,15 +83,17 @@ func (us Upstreams) For(source, group netip.Addr) string {
 }
 
 // Share returns the part of a downstream filter that is asked of upstream u.
+// Link-local sources are never forwarded, so they are not asked for.
 // An EXCLUDE filter goes to each upstream that could carry one of its sources.
 func (us Upstreams) Share(u Upstream, group netip.Addr, f filter.Filter) filter.Filter {
-	carries := func(source netip.Addr) bool { return us.For(source, group) == u.Name }
+	carries := func(source netip.Addr) bool { return !mld.IsLinkLocal(source) && us.For(source, group) == u.Name }
+	wins := func(sources netip.Prefix) bool { return us.forAll(sources, group) == u.Name }
 	switch {
 	case !mld.IsRoutable(group):
 		return filter.Filter{}
 	case !f.Exclude:
 		return filter.Filter{Sources: f.Sources.Where(carries)}
-	case carries(netip.Addr{}) || len(u.Sources) > 0 && u.Groups.Selects(group):
+	case carries(netip.Addr{}) || slices.ContainsFunc(u.Sources, wins):
 		return f
 	default:
 		return filter.Filter{}
@@ -94,15 +102,15 @@ func (us Upstreams) Share(u Upstream, group netip.Addr, f filter.Filter) filter.
 
 const noMatch = -1
 
-// matchLength returns the length of the longest prefix that holds address. No
+// matchLength returns the length of the longest prefix that holds inner. No
 // prefixes at all are as good as ::/0.
-func matchLength(prefixes selector.Prefixes, address netip.Addr) int {
+func matchLength(prefixes selector.Prefixes, inner netip.Prefix) int {
 	if len(prefixes) == 0 {
 		return 0
 	}
 	longest := noMatch
 	for _, prefix := range prefixes {
-		if prefix.Contains(address) || prefix.Bits() == 0 {
+		if prefix.Bits() <= inner.Bits() && prefix.Contains(inner.Addr()) || prefix.Bits() == 0 {
 			longest = max(longest, prefix.Bits())
 		}
 	}
