@@ -78,8 +78,7 @@ func (l *Listener) cancelAnswer(g *group) {
 
 func (l *Listener) scheduleGeneralAnswer(now, at deadline.Time, maxDelay time.Duration) {
 	planned := generalAnswer{owed: l.reported.Len(), next: at, end: at}
-	octets := l.reported.Len()*mld.RecordSize(0) + l.reportedSources*(mld.RecordSize(1)-mld.RecordSize(0))
-	if room := mld.ReportRoom(l.mtu); octets > room {
+	if octets, room := l.generalSize(), mld.ReportRoom(l.mtu); octets > room {
 		window := maxDelay - maxDelay/10 // the rest is for a late timer
 		planned.perOctet = float64(window) / float64(octets+room)
 		planned.next = now.Add(l.delay(time.Duration(planned.perOctet * float64(room))))
@@ -93,12 +92,22 @@ func (l *Listener) scheduleGeneralAnswer(now, at deadline.Time, maxDelay time.Du
 	l.general = planned
 }
 
+// generalSize returns the octets that the records of all groups take.
+func (l *Listener) generalSize() int {
+	return l.reported.Len()*mld.RecordSize(0) + l.reportedSources*(mld.RecordSize(1)-mld.RecordSize(0))
+}
+
 // generalRecords returns the next packet's worth of the general answer, if it
 // is due. Each group that it reports goes to the back of the line.
 func (l *Listener) generalRecords(now deadline.Time) (records []mld.Record) {
 	a := &l.general
 	if a.nextPart() > now {
 		return nil
+	}
+	// Groups joined since the query belong in the answer too. Where it takes many
+	// packets they would upset the pace, and their State Change Reports must do.
+	if !a.begun && l.generalSize() <= mld.ReportRoom(l.mtu) {
+		a.owed = l.reported.Len()
 	}
 	octets := 0
 	for a.owed = min(a.owed, l.reported.Len()); a.owed > 0; a.owed-- {

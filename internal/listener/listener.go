@@ -50,7 +50,8 @@ type Listener struct {
 	olderQuerier deadline.Time // the Older Version Querier Present timer; Never if stopped
 
 	// groups also holds those that are left, until that has been reported.
-	groups map[netip.Addr]*group
+	groups   map[netip.Addr]*group
+	listened int // the groups that are not left
 	// reported lines up the groups that are listened to and reportable. The
 	// answer to a General Query takes them from the front to the back.
 	reported        list.List
@@ -84,6 +85,7 @@ func (l *Listener) Version() mld.Version {
 // Start reports every group as if it had just been joined. Call it whenever
 // the interface gains an address to report from.
 func (l *Listener) Start(now deadline.Time) {
+	l.leaveV1(now)
 	l.cancelTimers()
 	l.started = true
 	for g := range l.eachReported() {
@@ -128,9 +130,16 @@ func (l *Listener) hearQuery(now deadline.Time, query *mld.Message) {
 
 // leaveV1 returns to MLDv2 if the MLDv1 querier has gone.
 func (l *Listener) leaveV1(now deadline.Time) {
-	if l.olderQuerier <= now {
-		l.olderQuerier = deadline.Never
-		l.cancelTimers()
+	if l.olderQuerier > now {
+		return
+	}
+	l.olderQuerier = deadline.Never
+	for g := range l.eachReported() {
+		l.cancelAnswer(g)
+	}
+	// A join or leave still in line has never been sent, so it goes out in MLDv2.
+	for g := range l.changes.All() {
+		g.modeChangesLeft = l.timers.Robustness
 	}
 }
 

@@ -54,8 +54,8 @@ func (l *Listener) Listen(now deadline.Time, socket Socket, address netip.Addr, 
 	if len(f.Sources) > l.config.MaxSources {
 		return fmt.Errorf("%w: %d sources, but at most %d are allowed", ErrLimit, len(f.Sources), l.config.MaxSources)
 	}
-	if l.groups[address] == nil && !f.IsNone() && len(l.groups) >= l.config.MaxGroups {
-		return fmt.Errorf("%w: the interface already listens to %d groups", ErrLimit, len(l.groups))
+	if l.Filter(address).IsNone() && !f.IsNone() && l.listened >= l.config.MaxGroups {
+		return fmt.Errorf("%w: the interface already listens to %d groups", ErrLimit, l.listened)
 	}
 	l.Relay(now, socket, address, f)
 	return nil
@@ -100,10 +100,17 @@ func (l *Listener) closeWhere(now deadline.Time, closed func(socketFilter) bool)
 
 // merge derives a group's interface state from its sockets, and reports a change.
 func (l *Listener) merge(now deadline.Time, g *group) {
+	l.leaveV1(now)
 	old := g.filter
 	g.filter = filter.Filter{}
 	for _, s := range g.sockets {
 		g.filter = g.filter.Merge(s.filter)
+	}
+	if !old.IsNone() {
+		l.listened--
+	}
+	if !g.filter.IsNone() {
+		l.listened++
 	}
 	if mld.IsReportable(g.address) && !g.filter.Equal(old) {
 		l.reportedSources += len(g.filter.Sources) - len(old.Sources)
@@ -132,7 +139,10 @@ func (l *Listener) forgetIfDone(g *group) {
 
 func (l *Listener) eachReported() iter.Seq[*group] {
 	return func(yield func(*group) bool) {
-		for e := l.reported.Front(); e != nil && yield(groupAt(e)); e = e.Next() {
+		for e := l.reported.Front(); e != nil; e = e.Next() {
+			if !yield(groupAt(e)) {
+				return
+			}
 		}
 	}
 }
