@@ -29,7 +29,8 @@ func (e *Engine) Listen(now deadline.Time, socket listener.Socket, name string, 
 		return fmt.Errorf("%s: %w", name, ErrUnknownInterface)
 	}
 	err := e.hostOf(now, i).Listen(now, socket, group, f)
-	e.schedule(i)
+	e.forgetIfUnused(i)
+	e.flush(now, i)
 	return err
 }
 
