@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/netip"
 	"sync"
+	"unicode/utf8"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -16,6 +17,9 @@ import (
 
 // ErrSocketClosed means that a Socket was closed, and has left its groups.
 var ErrSocketClosed = errors.New("the socket is closed")
+
+// maxRequestSources is more than any agent allows, and fits gRPC's 4 MiB a message.
+const maxRequestSources = 1 << 16
 
 // Socket holds joins, which last as long as it does. A join has the agent ask
 // the network for traffic. It delivers none to this or any other application.
@@ -76,6 +80,13 @@ func (s *Socket) JoinSources(iface string, group netip.Addr, sources ...netip.Ad
 func (s *Socket) Leave(iface string, group netip.Addr) error { return s.JoinSources(iface, group) }
 
 func (s *Socket) listen(iface string, group netip.Addr, mode mldv1.FilterMode, sources []netip.Addr) error {
+	// gRPC would end the stream over these two, and every other join with it.
+	if !utf8.ValidString(iface) {
+		return status.Errorf(codes.InvalidArgument, "the interface name %q is not UTF-8", iface)
+	}
+	if len(sources) > maxRequestSources {
+		return status.Errorf(codes.ResourceExhausted, "%d sources are more than an agent allows", len(sources))
+	}
 	request := &mldv1.JoinRequest{Interface: iface, Group: group.String(), Mode: mode}
 	for _, source := range sources {
 		request.Sources = append(request.Sources, source.String())
