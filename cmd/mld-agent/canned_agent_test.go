@@ -22,6 +22,7 @@ type cannedAgent struct {
 	mldv1.UnimplementedMldServiceServer
 	listGroups func(*mldv1.ListGroupsRequest, mldv1.MldService_ListGroupsServer) error
 	watch      func(*mldv1.WatchRequest, mldv1.MldService_WatchServer) error
+	join       func(mldv1.MldService_JoinServer) error
 }
 
 var errCannedStop = status.Error(codes.Unavailable, "the agent is stopping")
@@ -49,6 +50,15 @@ func runCommandLine(t *testing.T, line string, more ...string) (stdout, stderr s
 
 func (a cannedAgent) Watch(r *mldv1.WatchRequest, s mldv1.MldService_WatchServer) error {
 	return a.watch(r, s)
+}
+
+func (a cannedAgent) Join(s mldv1.MldService_JoinServer) error { return a.join(s) }
+
+func (cannedAgent) ListJoins(_ *mldv1.ListJoinsRequest, s mldv1.MldService_ListJoinsServer) error {
+	return s.Send(&mldv1.ListJoinsResponse{Joins: []*mldv1.Join{
+		{Interface: "wan0", Group: "ff1e::1", Mode: mldv1.FilterMode_FILTER_MODE_EXCLUDE},
+		{Interface: "wan0", Group: "ff3e::1", Mode: mldv1.FilterMode_FILTER_MODE_INCLUDE, Sources: []string{"2001:db8::a", "2001:db8::b"}},
+	}})
 }
 
 func (a cannedAgent) ListGroups(r *mldv1.ListGroupsRequest, s mldv1.MldService_ListGroupsServer) error {
@@ -82,6 +92,9 @@ func (cannedAgent) ListInterfaces(_ *mldv1.ListInterfacesRequest, s mldv1.MldSer
 		},
 		Mtu: 1500, Robustness: 3, QueryInterval: durationpb.New(125 * time.Second), QueryResponseInterval: durationpb.New(10 * time.Second),
 		Groups: 4, Sources: 5, ForwardingError: "no free MIF",
+	}, {
+		Status: &mldv1.InterfaceStatus{Name: "wan0", Index: 8, State: mldv1.InterfaceStatus_STATE_UP, Address: "fe80::2", Version: 1, Upstream: true},
+		Joins:  6,
 	}}})
 }
 
@@ -96,7 +109,7 @@ func (cannedAgent) GetStatistics(context.Context, *mldv1.GetStatisticsRequest) (
 	return &mldv1.GetStatisticsResponse{
 		Agent: &mldv1.AgentStatistics{
 			InstanceId: "a1", Version: "v1.0.0", Uptime: durationpb.New(time.Minute),
-			Subscribers: 1, SubscriberResyncs: 2, SubscribersRefused: 3, LinkResyncs: 4,
+			Subscribers: 1, SubscriberResyncs: 2, SubscribersRefused: 3, LinkResyncs: 4, JoinStreams: 15, JoinStreamsRefused: 16,
 		},
 		Forwarding: &mldv1.ForwardingStatistics{
 			Enabled: true, Routes: 5, RouteLimit: 6, Upcalls: 7, RoutesRefused: 8, RoutesEvicted: 9, RoutesExpired: 10, KernelErrors: 11,

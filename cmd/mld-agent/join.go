@@ -2,13 +2,16 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/netip"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/mld-agent/mld-agent/client"
+	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
@@ -38,18 +41,22 @@ which must join with a socket of its own.`,
 			if err := request.parse(groups, include, exclude); err != nil {
 				return err
 			}
-			return callAgent(socket, func(agent *client.Client) error { return request.hold(cmd.Context(), agent, cmd.OutOrStdout()) })
+			err := callAgent(socket, func(agent *client.Client) error { return request.hold(cmd.Context(), agent, cmd.OutOrStdout()) })
+			if errors.Is(cmd.Context().Err(), context.Canceled) {
+				return nil // a signal is the way to end it
+			}
+			return err
 		},
 	}
 	cmd.Flags().StringVarP(&request.iface, "interface", "i", "", "`name` of one of the agent's interfaces")
-	cmd.Flags().StringSliceVar(&include, "include", nil, "listen only to this `source` (repeatable)")
-	cmd.Flags().StringSliceVar(&exclude, "exclude", nil, "listen to all but this `source` (repeatable)")
+	cmd.Flags().StringArrayVar(&include, "include", nil, "listen only to this `source` (repeatable)")
+	cmd.Flags().StringArrayVar(&exclude, "exclude", nil, "listen to all but this `source` (repeatable)")
 	addSocketFlag(cmd, &socket)
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("interface", completeAgentInterfaces))
 	return cmd
 }
 
-func (r *joinRequest) parse(groups, include, exclude []string) error {
+func (r *joinRequest) parse(groups, include, exclude []string) (err error) {
 	switch {
 	case r.iface == "":
 		return usageError("no interface given: name one with --interface")
@@ -58,13 +65,35 @@ func (r *joinRequest) parse(groups, include, exclude []string) error {
 	case len(include) > 0 && len(exclude) > 0:
 		return usageError("give --include or --exclude, not both")
 	}
-	for into, texts := range map[*[]netip.Addr][]string{&r.groups: groups, &r.include: include, &r.exclude: exclude} {
-		var err error
-		if *into, err = selector.ParseAll(texts, selector.ParseAddress); err != nil {
-			return usageError("%w", err)
-		}
+	if r.groups, err = parseAddresses(groups, mld.IsGroup, "multicast"); err != nil {
+		return usageError("%w", err)
+	}
+	if r.include, err = parseAddresses(include, mld.IsSource, "unicast"); err != nil {
+		return usageError("--include: %w", err)
+	}
+	if r.exclude, err = parseAddresses(exclude, mld.IsSource, "unicast"); err != nil {
+		return usageError("--exclude: %w", err)
 	}
 	return nil
+}
+
+// parseAddresses reads lists with commas. Unlike pflag it refuses an empty one:
+// --include "$UNSET" must not join from any source.
+func parseAddresses(lists []string, valid func(netip.Addr) bool, kind string) ([]netip.Addr, error) {
+	var addresses []netip.Addr
+	for _, list := range lists {
+		for text := range strings.SplitSeq(list, ",") {
+			address, err := selector.ParseAddress(text)
+			if err != nil {
+				return nil, err
+			}
+			if !valid(address) {
+				return nil, fmt.Errorf("%v is not a %s address", address, kind)
+			}
+			addresses = append(addresses, address)
+		}
+	}
+	return addresses, nil
 }
 
 // hold joins, and stays until ctx ends or the agent goes.
@@ -80,14 +109,11 @@ func (r *joinRequest) hold(ctx context.Context, agent *client.Client, out io.Wri
 	}
 	for _, group := range r.groups {
 		if err := join(r.iface, group, sources...); err != nil {
-			return err
+			return fmt.Errorf("cannot join %v: %w", group, plainAgentError(err))
 		}
 		if _, err := fmt.Fprintf(out, "joined %v on %s\n", group, r.iface); err != nil {
 			return err
 		}
 	}
-	if err := socket.Wait(); ctx.Err() == nil {
-		return fmt.Errorf("the agent has gone, and the joins with it: %w", plainAgentError(err))
-	}
-	return nil
+	return fmt.Errorf("the agent has gone, and the joins with it: %w", plainAgentError(socket.Wait()))
 }

@@ -30,10 +30,20 @@ lan1       ff3e::1  include  2001:db8::a  yes      1m0s     -       v2   -`,
 			`"uptime_seconds":0,"expires_in_seconds":0,"version":2,"last_reporter":""}]}`,
 		"show interfaces": `
 INTERFACE  STATE  MLD  ADDRESS  QUERIER  INTERVAL  GROUPS  SOURCES  FORWARDING  NOTES
-lan0       up     v2   fe80::1  self     2m5s      4       5        no          learning; no free MIF`,
+lan0       up     v2   fe80::1  self     2m5s      4       5        no          learning; no free MIF
+wan0       up     v1   fe80::2  -        -         0       0        no          upstream, joins: 6`,
 		"show interfaces --json": `{"interfaces":[{"name":"lan0","index":7,"state":"up","detail":"","address":"fe80::1","querier":"fe80::1",` +
 			`"is_querier":true,"learning":true,"version":2,"mtu":1500,"robustness":3,"query_interval_seconds":125,` +
-			`"query_response_interval_seconds":10,"groups":4,"sources":5,"forwarding":false,"forwarding_error":"no free MIF"}]}`,
+			`"query_response_interval_seconds":10,"groups":4,"sources":5,"forwarding":false,"forwarding_error":"no free MIF",` +
+			`"upstream":false,"joins":0},{"name":"wan0","index":8,"state":"up","detail":"","address":"fe80::2","querier":"",` +
+			`"is_querier":false,"learning":false,"version":1,"mtu":0,"robustness":0,"query_interval_seconds":0,` +
+			`"query_response_interval_seconds":0,"groups":0,"sources":0,"forwarding":false,"forwarding_error":"","upstream":true,"joins":6}]}`,
+		"show joins": `
+INTERFACE  GROUP    MODE     SOURCES
+wan0       ff1e::1  exclude  -
+wan0       ff3e::1  include  2001:db8::a,2001:db8::b`,
+		"show joins --json": `{"joins":[{"interface":"wan0","group":"ff1e::1","mode":"exclude","sources":[]},` +
+			`{"interface":"wan0","group":"ff3e::1","mode":"include","sources":["2001:db8::a","2001:db8::b"]}]}`,
 		"show routes": `
 SOURCE       GROUP    IN    OUT  PACKETS  BYTES  WRONG-IF  UPTIME
 2001:db8::a  ff3e::1  wan0  -    3        300    1         1h0m0s`,
@@ -41,13 +51,15 @@ SOURCE       GROUP    IN    OUT  PACKETS  BYTES  WRONG-IF  UPTIME
 			`"packets":3,"bytes":300,"wrong_interface_packets":1,"uptime_seconds":3600}]}`,
 		"show statistics": `
 AGENT
-  instance_id          a1
-  version              v1.0.0
-  uptime               1m0s
-  subscribers          1
-  subscriber_resyncs   2
-  subscribers_refused  3
-  link_resyncs         4
+  instance_id           a1
+  version               v1.0.0
+  uptime                1m0s
+  subscribers           1
+  subscriber_resyncs    2
+  subscribers_refused   3
+  link_resyncs          4
+  join_streams          15
+  join_streams_refused  16
 
 FORWARDING
   enabled         true
@@ -63,7 +75,8 @@ INTERFACE  COUNTER      KIND    COUNT
 lan0       received     done    13
 lan0       received     report  12
 lan0       send_errors  -       14`,
-		"show statistics --json": `{"agent":{"instance_id":"a1","link_resyncs":4,"subscriber_resyncs":2,"subscribers":1,` +
+		"show statistics --json": `{"agent":{"instance_id":"a1","join_streams":15,"join_streams_refused":16,` +
+			`"link_resyncs":4,"subscriber_resyncs":2,"subscribers":1,` +
 			`"subscribers_refused":3,"uptime_seconds":60,"version":"v1.0.0"},"forwarding":{"enabled":true,"kernel_errors":11,` +
 			`"route_limit":6,"routes":5,"routes_evicted":9,"routes_expired":10,"routes_refused":8,"upcalls":7},` +
 			`"interfaces":[{"dropped":{},"ignored":{},"name":"lan0","received":{"done":13,"report":12},"send_errors":14,"sent":{}}]}`,
