@@ -31,6 +31,11 @@ const (
 	AnySourceInSSMRange
 	GroupLimit
 	SourceLimit
+	ListenerLimit
+	RateLimit
+	V1Ignored
+	Policy
+	ScopeBoundary
 
 	// Count is the length of an array indexed by Reason.
 	Count
@@ -57,6 +62,11 @@ var reasons = [Count]struct{ name, explanation string }{
 	AnySourceInSSMRange: {"any_source_in_ssm_range", "a group in the SSM range must be joined with its sources"},
 	GroupLimit:          {"group_limit", "the interface holds as many groups as it may"},
 	SourceLimit:         {"source_limit", "the group holds as many sources as it may"},
+	ListenerLimit:       {"listener_limit", "applied, but its sender is not tracked: the interface tracks as many listeners as it may"},
+	RateLimit:           {"rate_limit", "over the packet rate, at which only refreshes are applied"},
+	V1Ignored:           {"v1_ignored", "the interface ignores MLDv1 listeners"},
+	Policy:              {"policy", "the allow and deny lists forbid the group or a source"},
+	ScopeBoundary:       {"scope_boundary", "the interface is a boundary for the group's scope"},
 }
 
 // String returns the reason's fixed name.

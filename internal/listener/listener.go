@@ -71,6 +71,21 @@ func New(config Config, random *rand.Rand) *Listener {
 	}
 }
 
+// Reconfigure changes the settings and keeps the groups, even past a lower limit.
+func (l *Listener) Reconfigure(now deadline.Time, config Config) {
+	if config == l.config {
+		return
+	}
+	old := l.Version()
+	l.config, l.timers = config, config.Timers
+	if config.Version == mld.V1 {
+		l.olderQuerier = deadline.Never
+	}
+	if l.started && l.Version() != old {
+		l.Start(now)
+	}
+}
+
 // SetMTU states the size at which reports are split.
 func (l *Listener) SetMTU(mtu int) { l.mtu = mtu }
 

@@ -35,6 +35,7 @@ type group struct {
 	olderHostTimer deadline.Time // an MLDv1 listener is present until then
 	sources        []source      // sorted by address
 	pending        *pending      // nil unless specific queries are under way
+	roster         *roster       // nil unless listeners are tracked
 }
 
 type source struct {
@@ -72,6 +73,14 @@ func (g *group) find(a netip.Addr) *source {
 		return &g.sources[i]
 	}
 	return nil
+}
+
+// wants applies the forwarding rules of RFC 3810 §7.3.
+func (g *group) wants(source netip.Addr) bool {
+	if s := g.find(source); s != nil {
+		return !s.excluded
+	}
+	return g.exclude
 }
 
 // markListed sets listed on just the given sources.

@@ -157,6 +157,12 @@ func (t *Table) buildSourceQueries(now deadline.Time, g *group, first bool) dead
 }
 
 func (t *Table) holdSourceQueries(g *group, sources []netip.Addr, suppress bool) {
+	if t.config.Version == mld.V1 { // only an SSM mapping has sources, and the query cannot name them
+		if len(sources) > 0 && !suppress {
+			t.pacer.hold(t.timers.Query(mld.V1, g.address.addr()))
+		}
+		return
+	}
 	for chunk := range slices.Chunk(sources, mld.MaxQuerySources(t.mtu)) {
 		query := t.timers.Query(mld.V2, g.address.addr())
 		query.Suppress, query.Sources = suppress, chunk

@@ -22,6 +22,10 @@ type Config struct {
 	Version    mld.Version
 	MaxGroups  int
 	MaxSources int // for each group
+
+	TrackListeners bool
+	MaxListeners   int // summed over all groups
+	Leave          LeaveMode
 }
 
 // Output collects what a table gives back. Its owner drains it.
@@ -40,8 +44,10 @@ type Table struct {
 	querier           bool
 	mtu               int
 
-	groups  map[address]*group
-	sources int
+	groups      map[address]*group
+	sources     int
+	listeners   int
+	trackedFrom deadline.Time // before this, listeners may be missing from any roster
 	// expiries holds every group, no later than its earliest timer. A refresh
 	// leaves it alone; the group finds its real deadline when it comes due.
 	expiries deadline.Queue[*group]
@@ -97,15 +103,6 @@ func (t *Table) Advance(now deadline.Time) {
 	t.sendQueries(now)
 }
 
-// Clear withdraws every group.
-func (t *Table) Clear(reason notify.Reason) {
-	for g := range t.expiries.All() {
-		t.out.Changes = g.appendRemovals(t.out.Changes, reason)
-	}
-	t.groups, t.sources = map[address]*group{}, 0
-	t.expiries, t.pacer = deadline.Queue[*group]{}, pacer{}
-}
-
 // create adds a group in the state INCLUDE({}), which the caller must end.
 func (t *Table) create(now deadline.Time, key address) (*group, discard.Reason) {
 	if len(t.groups) >= t.config.MaxGroups {
@@ -119,6 +116,7 @@ func (t *Table) create(now deadline.Time, key address) (*group, discard.Reason) 
 func (t *Table) delete(g *group) {
 	delete(t.groups, g.address)
 	t.expiries.Remove(g)
+	t.forgetRoster(g)
 	g.pending = nil
 }
 

@@ -2,6 +2,7 @@ package membership
 
 import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/notify"
 )
 
 func (t *Table) startFilterTimer(now deadline.Time, g *group) {
@@ -29,7 +30,7 @@ func (t *Table) expire(now deadline.Time, g *group) {
 	case !g.exclude:
 		t.expireIncluded(now, g)
 	case g.filterTimer <= now:
-		t.switchToInclude(now, g)
+		t.switchToInclude(now, g, expiryReason(g.checking))
 	default:
 		t.expireRequested(now, g)
 	}
@@ -38,7 +39,7 @@ func (t *Table) expire(now deadline.Time, g *group) {
 		return
 	}
 
-	next := t.retransmit(now, g)
+	next := min(t.retransmit(now, g), t.expireListeners(now, g))
 	if g.exclude {
 		next = min(next, g.filterTimer)
 	}
@@ -73,8 +74,7 @@ func (t *Table) expireRequested(now deadline.Time, g *group) {
 
 // switchToInclude turns EXCLUDE(X,Y) into INCLUDE(X) (RFC 3810 §7.5). It
 // announces X before it withdraws (*,G), so that no source of X is ever unwanted.
-func (t *Table) switchToInclude(now deadline.Time, g *group) {
-	reason := expiryReason(g.checking)
+func (t *Table) switchToInclude(now deadline.Time, g *group, reason notify.Reason) {
 	for i := range g.sources {
 		if s := &g.sources[i]; !s.excluded && now < s.timer {
 			t.added(g, s.address.addr(), false)

@@ -16,7 +16,7 @@ import (
 // ReportV1 applies a valid MLDv1 Report.
 func (t *Table) ReportV1(now deadline.Time, from, group netip.Addr) discard.Reason {
 	// Any state to Listeners Present: notify routing + if new, start timer.
-	refusal := t.Record(now, from, mld.Record{Type: mld.IsExclude, Group: group})
+	refusal := t.RecordOf(now, from, mld.Record{Type: mld.IsExclude, Group: group}, mld.V1)
 	if g := t.groups[group.As16()]; g != nil {
 		g.olderHostTimer = now.Add(t.listeningInterval)
 		if t.config.Version == mld.V1 {
@@ -29,24 +29,29 @@ func (t *Table) ReportV1(now deadline.Time, from, group netip.Addr) discard.Reas
 // Done applies a valid MLDv1 Done.
 func (t *Table) Done(now deadline.Time, from, group netip.Addr) {
 	g := t.groups[group.As16()]
-	switch {
-	case g == nil:
-	case t.config.Version == mld.V2:
-		if now < g.olderHostTimer {
-			t.Record(now, from, mld.Record{Type: mld.ToInclude, Group: group})
-		}
-	case !g.checking:
-		// Querier only, Listeners Present to Checking Listeners: start timer*,
-		// start retransmit timer, send a specific query.
-		t.queryGroup(now, g)
-		t.sendQueries(now)
+	if g == nil {
+		return
+	}
+	// In version 1 the row for TO_IN({}) is the querier's arc from Listeners
+	// Present to Checking Listeners: start timer*, start retransmit timer, send
+	// a specific query.
+	if t.config.Version == mld.V1 && !g.checking || t.config.Version == mld.V2 && now < g.olderHostTimer {
+		t.RecordOf(now, from, mld.Record{Type: mld.ToInclude, Group: group}, mld.V1)
 	}
 }
 
 // hearQueryV1 takes a non-querier from Listeners Present to Checking Listeners:
 // start timer*.
 func (t *Table) hearQueryV1(now deadline.Time, g *group, query *mld.Message) {
-	if !t.querier && !g.checking {
-		t.lowerFilterTimer(g, now.Add(time.Duration(t.timers.LastListenerQueries())*query.MaxResponseDelay))
+	if t.querier || g.checking {
+		return
+	}
+	limit := now.Add(time.Duration(t.timers.LastListenerQueries()) * query.MaxResponseDelay)
+	if g.exclude {
+		t.lowerFilterTimer(g, limit)
+		return
+	}
+	for i := range g.sources { // of an SSM mapping
+		t.lowerSourceTimer(g, &g.sources[i], limit)
 	}
 }

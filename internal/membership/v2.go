@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
@@ -13,6 +14,11 @@ import (
 // Record applies a valid MLDv2 record. At the source limit it applies what
 // fits, and says so.
 func (t *Table) Record(now deadline.Time, from netip.Addr, record mld.Record) discard.Reason {
+	return t.RecordOf(now, from, record, mld.V2)
+}
+
+// RecordOf is Record for a record that may be the translation of an MLDv1 message.
+func (t *Table) RecordOf(now deadline.Time, from netip.Addr, record mld.Record, version mld.Version) discard.Reason {
 	g := t.groups[record.Group.As16()]
 	if g == nil {
 		if !wantsTraffic(record) {
@@ -23,10 +29,11 @@ func (t *Table) Record(now deadline.Time, from netip.Addr, record mld.Record) di
 			return refusal
 		}
 	}
+	untracked := t.track(now, g, from.As16(), record, version)
 	if now < g.olderHostTimer { // RFC 3810 §8.3.2
 		switch record.Type {
 		case mld.Block:
-			return discard.None
+			return untracked
 		case mld.ToExclude:
 			record.Sources = nil
 		default:
@@ -42,8 +49,11 @@ func (t *Table) Record(now deadline.Time, from netip.Addr, record mld.Record) di
 	} else {
 		r.applyInInclude(record.Type)
 	}
+	if r.pruned {
+		t.expire(now, g)
+	}
 	t.sendQueries(now)
-	return r.refusal
+	return cmp.Or(r.refusal, untracked)
 }
 
 func wantsTraffic(record mld.Record) bool {
@@ -58,6 +68,7 @@ type row struct {
 	group   *group
 	sources []netip.Addr // the record's
 	refusal discard.Reason
+	pruned  bool // a timer has been run out in place of a query
 }
 
 // applyInInclude holds the rows for the state INCLUDE(A) and a record (B).
@@ -95,9 +106,9 @@ func (r *row) applyInExclude(recordType mld.RecordType) {
 		r.queryListed()                   // Send Q(MA,A-Y)
 
 	case mld.ToInclude: // EXCLUDE(X+A,Y-A)
-		r.requestListed()            // (A)=MALI
-		r.queryUnlisted()            // Send Q(MA,X-A)
-		r.queryGroup(r.now, r.group) // Send Q(MA)
+		r.requestListed()  // (A)=MALI
+		r.queryUnlisted()  // Send Q(MA,X-A)
+		r.queryAnySource() // Send Q(MA)
 
 	case mld.IsExclude: // EXCLUDE(A-Y,Y*A)
 		r.deleteUnlisted()     // Delete (X-A); Delete (Y-A)
@@ -194,7 +205,7 @@ func (r *row) switchToExclude() {
 func (r *row) queryListed() {
 	for _, a := range r.sources {
 		if s := r.group.find(a); s != nil {
-			r.querySource(r.now, r.group, s)
+			r.query(s)
 		}
 	}
 }
@@ -203,8 +214,26 @@ func (r *row) queryUnlisted() {
 	r.group.markListed(r.sources)
 	for i := range r.group.sources {
 		if s := &r.group.sources[i]; !s.listed {
-			r.querySource(r.now, r.group, s)
+			r.query(s)
 		}
+	}
+}
+
+func (r *row) query(s *source) {
+	if !s.excluded && r.prunesAtOnce(r.now, r.group, s.address.addr()) {
+		r.lowerSourceTimer(r.group, s, r.now)
+		r.pruned = true
+	} else {
+		r.querySource(r.now, r.group, s)
+	}
+}
+
+func (r *row) queryAnySource() {
+	if r.prunesAtOnce(r.now, r.group, anySource) {
+		r.lowerFilterTimer(r.group, r.now)
+		r.pruned = true
+	} else {
+		r.queryGroup(r.now, r.group)
 	}
 }
 

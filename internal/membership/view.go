@@ -2,6 +2,7 @@ package membership
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
@@ -19,6 +20,7 @@ type Group struct {
 	ExpiresIn    time.Duration // of the filter timer, or in INCLUDE mode of the last source
 	Version      mld.Version   // V1 while an MLDv1 listener is present
 	LastReporter netip.Addr
+	Static       bool // configured, so it never expires
 }
 
 // Source describes one source of a Group.
@@ -26,6 +28,7 @@ type Source struct {
 	Address   netip.Addr
 	Forward   bool
 	ExpiresIn time.Duration // zero unless Forward
+	Static    bool          // configured, so it never expires
 }
 
 // Size returns the number of groups, and of sources in all of them.
@@ -34,13 +37,26 @@ func (t *Table) Size() (groups, sources int) { return len(t.groups), t.sources }
 // Wants reports whether the link wants traffic from source to group (RFC 3810 §7.3).
 func (t *Table) Wants(source, group netip.Addr) bool {
 	g := t.groups[group.As16()]
-	if g == nil {
+	return g != nil && g.wants(source)
+}
+
+// Has reports whether the table holds a group.
+func (t *Table) Has(group netip.Addr) bool { return t.groups[group.As16()] != nil }
+
+// HasOlderHost reports whether a group has an MLDv1 listener.
+func (t *Table) HasOlderHost(now deadline.Time, group netip.Addr) bool {
+	g := t.groups[group.As16()]
+	return g != nil && now < g.olderHostTimer
+}
+
+// IsRefresh reports whether a record is a Current State Record that restates what
+// the table already wants.
+func (t *Table) IsRefresh(record mld.Record) bool {
+	g := t.groups[record.Group.As16()]
+	if g == nil || record.Type != mld.IsInclude && (record.Type != mld.IsExclude || !g.exclude) {
 		return false
 	}
-	if s := g.find(source); s != nil {
-		return !s.excluded
-	}
-	return g.exclude
+	return record.Type == mld.IsExclude || !slices.ContainsFunc(record.Sources, func(a netip.Addr) bool { return !g.wants(a) })
 }
 
 // Filter returns what the link wants of a group.

@@ -7,6 +7,7 @@ var (
 	AllNodes        = netip.MustParseAddr("ff02::1")
 	AllRouters      = netip.MustParseAddr("ff02::2")
 	AllMLDv2Routers = netip.MustParseAddr("ff02::16")
+	AllSnoopers     = netip.MustParseAddr("ff02::6a")
 )
 
 // LinkScope is the scope of groups that never leave their link (RFC 4007).

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"slices"
+	"time"
 )
 
 const suppressFlag = 0x08
@@ -21,8 +22,10 @@ func (m *Message) Target() netip.Addr {
 	switch {
 	case m.Type == ReportV2:
 		return AllMLDv2Routers
-	case m.Type == Done:
+	case m.Type == Done, m.Type == Solicitation:
 		return AllRouters
+	case m.Type == Advertisement, m.Type == Termination:
+		return AllSnoopers
 	case m.Group.IsValid():
 		return m.Group
 	default:
@@ -43,6 +46,14 @@ func (m *Message) Append(b []byte) []byte {
 		return appendV1(b, ICMPReportV1, 0, m.Group)
 	case Done:
 		return appendV1(b, ICMPDone, 0, m.Group)
+	case Advertisement:
+		b = append(b, ICMPAdvertisement, byte(m.AdvertisementInterval/time.Second), 0, 0)
+		b = binary.BigEndian.AppendUint16(b, uint16(m.QueryInterval/time.Second))
+		return binary.BigEndian.AppendUint16(b, uint16(m.Robustness))
+	case Solicitation:
+		return append(b, ICMPSolicitation, 0, 0, 0)
+	case Termination:
+		return append(b, ICMPTermination, 0, 0, 0)
 	default:
 		return m.appendReportV2(b)
 	}

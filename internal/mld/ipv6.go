@@ -65,8 +65,9 @@ func unwrap(packet []byte) (envelope, discard.Reason) {
 	return e, fault
 }
 
+// isMLD counts in the one discovery message that a router acts on.
 func isMLD(icmpType byte) bool {
-	return icmpType >= ICMPQuery && icmpType <= ICMPDone || icmpType == ICMPReportV2
+	return icmpType >= ICMPQuery && icmpType <= ICMPDone || icmpType == ICMPReportV2 || icmpType == ICMPSolicitation
 }
 
 // extensionSize returns the size of the extension header at the start of b, or

@@ -17,7 +17,7 @@ const (
 	V2 Version = 2
 )
 
-// Type tells the five MLD messages apart. Both queries share one ICMPv6 type.
+// Type tells the messages apart. Both queries share one ICMPv6 type.
 type Type uint8
 
 // The message types.
@@ -28,13 +28,20 @@ const (
 	Done
 	ReportV2
 
+	// Multicast Router Discovery (RFC 4286).
+	Advertisement
+	Solicitation
+	Termination
+
 	// TypeCount is the length of an array indexed by Type.
 	TypeCount
 )
 
 // String returns the type's fixed name.
 func (t Type) String() string {
-	return [TypeCount]string{"query_v1", "query_v2", "report_v1", "done", "report_v2"}[t]
+	return [TypeCount]string{
+		"query_v1", "query_v2", "report_v1", "done", "report_v2", "mrd_advertisement", "mrd_solicitation", "mrd_termination",
+	}[t]
 }
 
 // IsQuery reports whether t is a query of either version.
@@ -46,6 +53,10 @@ const (
 	ICMPReportV1 = 131
 	ICMPDone     = 132
 	ICMPReportV2 = 143
+
+	ICMPAdvertisement = 151
+	ICMPSolicitation  = 152
+	ICMPTermination   = 153
 )
 
 // RecordType is the type of a Multicast Address Record (RFC 3810 §5.2.12).
@@ -100,6 +111,9 @@ type Message struct {
 
 	// MLDv2 reports only.
 	Records []Record
+
+	// Advertisements only. They also state Robustness and QueryInterval.
+	AdvertisementInterval time.Duration
 }
 
 // Packet is a message with the addresses of the IPv6 packet that carries it.

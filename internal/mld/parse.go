@@ -68,6 +68,9 @@ func (p *Parser) parseMessage(b []byte, version Version) discard.Reason {
 		}
 		return p.parseReportV2(b)
 	}
+	if b[0] == ICMPSolicitation {
+		return p.parseSolicitation(b)
+	}
 	if len(b) < v1Size {
 		return discard.Truncated
 	}
@@ -84,6 +87,19 @@ func (p *Parser) parseMessage(b []byte, version Version) discard.Reason {
 	default:
 		return p.parseQuery(b, version)
 	}
+	return discard.None
+}
+
+// parseSolicitation applies RFC 4286 §4.4.
+func (p *Parser) parseSolicitation(b []byte) discard.Reason {
+	const size = 4
+	switch {
+	case len(b) < size:
+		return discard.Truncated
+	case p.packet.Destination != AllRouters:
+		return discard.NotMLD
+	}
+	p.packet.Type = Solicitation
 	return discard.None
 }
 

@@ -17,6 +17,9 @@ type Timers struct {
 	StartupQueryInterval   time.Duration
 	StartupQueryCount      int
 	LastListenerQueryCount int
+
+	// RFC9777Interval gives the listening interval two response intervals, not one.
+	RFC9777Interval bool
 }
 
 // DefaultTimers returns the RFCs' defaults.
@@ -40,7 +43,11 @@ func (t Timers) Adopt(query *Message) Timers {
 // ListeningInterval is how long a report holds (RFC 3810 §9.4). It is also the
 // Older Version Host Present Timeout (§9.13).
 func (t Timers) ListeningInterval() time.Duration {
-	return time.Duration(t.Robustness)*t.QueryInterval + t.QueryResponseInterval
+	interval := time.Duration(t.Robustness)*t.QueryInterval + t.QueryResponseInterval
+	if t.RFC9777Interval {
+		interval += t.QueryResponseInterval
+	}
+	return interval
 }
 
 // OtherQuerierTimeout is how long a query keeps others quiet (RFC 3810 §9.5).

@@ -27,6 +27,8 @@ const (
 	Timeout             // nobody reported for a whole listening interval
 	LinkLoss            // the interface went down or away
 	FilterChange        // the group's filter changed, and other entries now describe it
+	Policy              // the configuration no longer has or permits it
+	Cleared             // an operator cleared it
 )
 
 // Change adds or removes one entry of an interface. A group in INCLUDE mode has

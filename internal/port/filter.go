@@ -31,7 +31,8 @@ func mldFilter(ifindex int) []bpf.Instruction {
 		reject,
 
 		bpf.LoadIndirect{Off: 0, Size: 1},
-		bpf.JumpIf{Val: mld.ICMPReportV2, SkipTrue: 4},
+		bpf.JumpIf{Val: mld.ICMPReportV2, SkipTrue: 5},
+		bpf.JumpIf{Val: mld.ICMPSolicitation, SkipTrue: 4},
 		bpf.JumpIf{Val: mld.ICMPReportV1, SkipTrue: 3},
 		bpf.JumpIf{Val: mld.ICMPQuery, SkipTrue: 2},
 		bpf.JumpIf{Val: mld.ICMPDone, SkipTrue: 1},

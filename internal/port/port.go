@@ -90,6 +90,15 @@ func (s *Set) Send(ifindex int, source netip.Addr, message *mld.Message) error {
 	return s.sender.send(ifindex, source, message)
 }
 
+// TakeDrops returns how many packets a port's full queue has lost since the last call.
+func (s *Set) TakeDrops(ifindex int) uint64 {
+	statistics, err := unix.GetsockoptTpacketStats(s.ports[ifindex].receiver, unix.SOL_PACKET, unix.PACKET_STATISTICS)
+	if err != nil {
+		return 0 // an open packet socket always answers
+	}
+	return uint64(statistics.Drops)
+}
+
 // Close undoes Open.
 func (s *Set) Close(ifindex int) {
 	p := s.ports[ifindex]

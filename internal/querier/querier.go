@@ -27,6 +27,7 @@ type Election struct {
 // A rival is a router with a lower address. The zero rival is nobody.
 type rival struct {
 	address netip.Addr
+	stated  mld.Message // the QRV and QQI of its last query
 	timers  mld.Timers
 	expiry  deadline.Time // the Other Querier Present timer
 }
@@ -43,6 +44,17 @@ func (e *Election) Start(now deadline.Time, address netip.Addr) {
 	e.address, e.leader, e.runnerUp = address, rival{}, rival{}
 	e.nextQuery = now
 	e.startupLeft, _ = e.configured.Startup()
+}
+
+// Reconfigure changes the settings, and keeps the election's outcome.
+func (e *Election) Reconfigure(now deadline.Time, version mld.Version, timers mld.Timers) {
+	for _, r := range []*rival{&e.leader, &e.runnerUp} {
+		if r.present() {
+			r.timers = timers.Adopt(&r.stated)
+		}
+	}
+	e.version, e.configured = version, timers
+	e.nextQuery = min(e.nextQuery, now.Add(timers.QueryInterval))
 }
 
 // Stop withdraws from the election. The router goes on observing it.
@@ -78,6 +90,7 @@ func (e *Election) Hear(now deadline.Time, from netip.Addr, query *mld.Message) 
 	e.startupLeft = 0
 	timers := e.configured.Adopt(query)
 	heard := rival{address: from, timers: timers, expiry: now.Add(timers.OtherQuerierTimeout())}
+	heard.stated = mld.Message{Robustness: query.Robustness, QueryInterval: query.QueryInterval}
 	if e.leader.present() && e.leader.address.Less(from) {
 		e.runnerUp = heard
 	} else {

@@ -5,31 +5,17 @@ package router
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/discard"
 	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/notify"
 	"github.com/mld-agent/mld-agent/internal/querier"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
-
-// Config holds the protocol settings of one link.
-type Config struct {
-	membership.Config
-	Timers   mld.Timers
-	SSMRange selector.Prefixes
-}
-
-// DefaultConfig returns MLDv2 with the RFCs' timers.
-func DefaultConfig() Config {
-	return Config{
-		Config:   membership.Config{Version: mld.V2, MaxGroups: 65536, MaxSources: 1024},
-		Timers:   mld.DefaultTimers(),
-		SSMRange: mld.DefaultSSMRange(),
-	}
-}
 
 // Output collects what a router gives back. Its owner drains it.
 type Output struct {
@@ -53,42 +39,54 @@ type Ignored struct {
 type Router struct {
 	config   Config
 	out      *Output
+	address  netip.Addr
 	election *querier.Election
 	table    *membership.Table
+	static   map[netip.Addr]*staticGroup
 	learned  deadline.Time // when learning ends; Never once it has
 }
 
-// New returns a router that appends to out.
+// New returns a router that appends to out, starting with its static groups.
 func New(now deadline.Time, config Config, out *Output) *Router {
-	return &Router{
+	r := &Router{
 		config:   config,
 		out:      out,
 		election: querier.New(config.Version, config.Timers),
 		table:    membership.New(config.Config, config.Timers, &out.Output),
-		// An observer has to wait for somebody else's queries.
-		learned: now.Add(config.Timers.ListeningInterval()),
+		static:   map[netip.Addr]*staticGroup{},
 	}
+	r.learnFor(now, config.Timers.ListeningInterval()) // an observer waits for somebody else's queries
+	r.setStatic(now, config.Static)
+	return r
 }
 
 // Election returns the link's election, for reading.
 func (r *Router) Election() *querier.Election { return r.election }
 
-// Table returns the link's groups.
+// Table returns the groups that have been learned, without the static ones.
 func (r *Router) Table() *membership.Table { return r.table }
 
 // Learning reports whether listeners may exist that have not had the time to report.
 func (r *Router) Learning() bool { return r.learned != deadline.Never }
 
+func (r *Router) learnFor(now deadline.Time, d time.Duration) {
+	r.learned = now.Add(d)
+	r.table.DistrustTracking(r.learned)
+}
+
 // SetAddress gives the router a link-local address to query from, or takes it
 // away with the zero Addr. A new address starts the election again. Groups are kept.
 func (r *Router) SetAddress(now deadline.Time, address netip.Addr) {
+	if r.address = address; r.config.Passive {
+		address = netip.Addr{}
+	}
 	switch {
 	case address == r.election.Address():
 		return
 	case address.IsValid():
 		r.election.Start(now, address)
 		count, interval := r.config.Timers.Startup()
-		r.learned = now.Add(time.Duration(count-1)*interval + r.config.Timers.QueryResponseInterval)
+		r.learnFor(now, time.Duration(count-1)*interval+r.config.Timers.QueryResponseInterval)
 	default:
 		r.election.Stop()
 		r.table.CancelQueries()
@@ -97,27 +95,29 @@ func (r *Router) SetAddress(now deadline.Time, address netip.Addr) {
 }
 
 // Receive takes a packet that has passed the receive checks.
-func (r *Router) Receive(now deadline.Time, packet *mld.Packet) {
-	from := packet.Source
-	switch packet.Type {
-	case mld.QueryV1, mld.QueryV2:
+func (r *Router) Receive(now deadline.Time, packet *mld.Packet) { r.receive(now, packet, false) }
+
+// ReceiveExcess takes a packet that is over the link's rate limit. It may keep
+// what is joined alive, but neither join nor leave.
+func (r *Router) ReceiveExcess(now deadline.Time, packet *mld.Packet) { r.receive(now, packet, true) }
+
+func (r *Router) receive(now deadline.Time, packet *mld.Packet, refreshOnly bool) {
+	first := len(r.out.Changes)
+	if packet.Type.IsQuery() {
 		r.hearQuery(now, packet)
-	case mld.ReportV1:
-		if r.admit(from, &mld.Record{Type: mld.IsExclude, Group: packet.Group}) {
-			r.note(r.table.ReportV1(now, from, packet.Group), from, packet.Group)
-		}
-	case mld.Done:
-		// A Done ends an any-source join, and is admitted where that is.
-		if r.admit(from, &mld.Record{Type: mld.IsExclude, Group: packet.Group}) {
-			r.table.Done(now, from, packet.Group)
-		}
-	default:
-		for i := range packet.Records {
-			if record := &packet.Records[i]; r.admit(from, record) {
-				r.note(r.table.Record(now, from, *record), from, record.Group)
-			}
-		}
+	} else {
+		r.hearReport(now, packet, refreshOnly)
 	}
+	r.mergeStatic(first)
+}
+
+func (r *Router) hearQuery(now deadline.Time, packet *mld.Packet) {
+	if packet.Source == r.address {
+		return // our own, reflected by the link
+	}
+	r.election.Hear(now, packet.Source, &packet.Message)
+	r.AdvanceElection(now)
+	r.table.HearQuery(now, &packet.Message)
 }
 
 // Next returns when Advance has work to do.
@@ -129,19 +129,12 @@ func (r *Router) Next() deadline.Time {
 // Next stays due.
 func (r *Router) Advance(now deadline.Time) {
 	r.AdvanceElection(now)
+	first := len(r.out.Changes)
 	r.table.Advance(now)
+	r.mergeStatic(first)
 	if r.learned <= now {
 		r.learned = deadline.Never
 	}
-}
-
-func (r *Router) hearQuery(now deadline.Time, packet *mld.Packet) {
-	if packet.Source == r.election.Address() {
-		return // our own, reflected by the link
-	}
-	r.election.Hear(now, packet.Source, &packet.Message)
-	r.AdvanceElection(now)
-	r.table.HearQuery(now, &packet.Message)
 }
 
 // AdvanceElection is the part of Advance that sends General Queries.
@@ -152,17 +145,70 @@ func (r *Router) AdvanceElection(now deadline.Time) {
 	r.table.SetRole(r.election.IsQuerier(), r.election.Timers())
 }
 
-func (r *Router) admit(from netip.Addr, record *mld.Record) bool {
-	reason := record.Check()
-	if reason == discard.None && record.Type.IsExclude() && r.config.SSMRange.Contains(record.Group) {
-		reason = discard.AnySourceInSSMRange // RFC 4604 §3.1
+// Close withdraws everything, static groups included.
+func (r *Router) Close(reason notify.Reason) {
+	first := len(r.out.Changes)
+	r.config.Static = nil
+	r.table.Clear(reason)
+	r.mergeStatic(first)
+	for _, group := range r.staticGroups() {
+		r.announce(group, reason)
 	}
-	r.note(reason, from, record.Group)
-	return reason == discard.None
 }
 
-func (r *Router) note(reason discard.Reason, from, group netip.Addr) {
-	if reason != discard.None {
-		r.out.Ignored = append(r.out.Ignored, Ignored{Reason: reason, From: from, Group: group})
+// Forget withdraws the selected groups that were learned, and asks for them
+// again. It returns their number.
+func (r *Router) Forget(now deadline.Time, groups selector.Prefixes) (count int) {
+	first := len(r.out.Changes)
+	for _, group := range r.table.Addresses() {
+		if groups.Selects(group) {
+			r.table.Withdraw(now, group, notify.Cleared, func(netip.Addr) bool { return false })
+			count++
+		}
 	}
+	r.mergeStatic(first)
+	r.relearn(now)
+	return count
+}
+
+// relearn sends a General Query out of turn, even as non-querier: coming from
+// a higher address, it leaves the election as it is.
+func (r *Router) relearn(now deadline.Time) {
+	timers := r.election.Timers()
+	wait := timers.ListeningInterval()
+	if r.election.Address().IsValid() {
+		r.out.Messages = append(r.out.Messages, timers.Query(r.config.Version, netip.Addr{}))
+		wait = timers.QueryResponseInterval
+	}
+	if r.Learning() {
+		wait = max(wait, r.learned.Sub(now))
+	}
+	r.learnFor(now, wait)
+}
+
+// Reconfigure keeps all state that the new settings permit, withdraws the rest,
+// and asks for what the old ones may have refused.
+func (r *Router) Reconfigure(now deadline.Time, config Config) {
+	old := r.config
+	r.setStatic(now, config.Static)
+	r.config = config
+	r.table.Reconfigure(config.Config)
+	r.election.Reconfigure(now, config.Version, config.Timers)
+	sent := len(r.out.Messages)
+	r.SetAddress(now, r.address)
+	r.AdvanceElection(now)
+	if len(r.out.Messages) == sent {
+		r.relearn(now)
+	}
+
+	first := len(r.out.Changes)
+	for _, group := range r.table.Addresses() {
+		r.table.Withdraw(now, group, notify.Policy, func(source netip.Addr) bool { return config.permits(source, group) })
+		// The table does not record how it came by an entry, so ask who still wants it.
+		remapped := !slices.Equal(old.mappedSources(group), config.mappedSources(group))
+		if remapped || config.IgnoreV1 && r.table.HasOlderHost(now, group) {
+			r.table.Doubt(now, group)
+		}
+	}
+	r.mergeStatic(first)
 }

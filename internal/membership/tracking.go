@@ -1,0 +1,173 @@
+package membership
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/discard"
+	"github.com/mld-agent/mld-agent/internal/filter"
+	"github.com/mld-agent/mld-agent/internal/mld"
+)
+
+// LeaveMode says what follows a leave.
+type LeaveMode uint8
+
+// The leave modes.
+const (
+	// QueryOnLeave asks who else listens, as the RFCs prescribe.
+	QueryOnLeave LeaveMode = iota
+	// FastLeave prunes at once when tracking proves that nobody else listens,
+	// and otherwise asks. It needs TrackListeners.
+	FastLeave
+	// ImmediateLeave always prunes at once. It is for links with one host.
+	ImmediateLeave
+)
+
+// roster holds the listeners of one group. It only ever shortens a leave: the
+// group's state is still that of the RFC's tables.
+type roster struct {
+	listeners map[address]*listener
+	// Until then there may be listeners that are not listed: one was refused,
+	// or speaks MLDv1, whose hosts suppress each other's reports.
+	incompleteUntil deadline.Time
+}
+
+type listener struct {
+	filter         filter.Filter
+	version        mld.Version
+	since, expires deadline.Time
+}
+
+// Listener describes one host's interest in a group.
+type Listener struct {
+	Address           netip.Addr
+	Filter            filter.Filter
+	Version           mld.Version
+	Uptime, ExpiresIn time.Duration
+}
+
+// Listeners returns the tracked listeners of a group, sorted by address.
+func (t *Table) Listeners(now deadline.Time, group netip.Addr) []Listener {
+	g := t.groups[group.As16()]
+	if g == nil || g.roster == nil {
+		return nil
+	}
+	views := make([]Listener, 0, len(g.roster.listeners))
+	for host, l := range g.roster.listeners {
+		views = append(views, Listener{
+			Address: host.addr(), Filter: l.filter, Version: l.version,
+			Uptime: now.Sub(l.since), ExpiresIn: max(0, l.expires.Sub(now)),
+		})
+	}
+	slices.SortFunc(views, func(a, b Listener) int { return a.Address.Compare(b.Address) })
+	return views
+}
+
+// ListenerCount returns the number of tracked listeners, summed over all groups.
+func (t *Table) ListenerCount() int { return t.listeners }
+
+// DistrustTracking suspends fast leave until every listener has had the chance to report.
+func (t *Table) DistrustTracking(until deadline.Time) { t.trackedFrom = until }
+
+// track notes what a record tells of its sender.
+func (t *Table) track(now deadline.Time, g *group, from address, record mld.Record, version mld.Version) discard.Reason {
+	if !t.config.TrackListeners {
+		return discard.None
+	}
+	if g.roster == nil {
+		g.roster = &roster{listeners: map[address]*listener{}}
+	}
+	expires := now.Add(t.listeningInterval)
+	if version == mld.V1 && wantsTraffic(record) {
+		g.roster.incompleteUntil = expires
+	}
+	l, known := g.roster.listeners[from]
+	if !known {
+		l = &listener{since: now}
+	}
+	updated := applyToHost(l.filter, record)
+	switch {
+	case updated.IsNone():
+		t.forgetListener(g, from)
+		return discard.None
+	case !known && t.listeners >= t.config.MaxListeners, len(updated.Sources) > t.config.MaxSources:
+		g.roster.incompleteUntil = expires
+		return discard.ListenerLimit
+	case !known:
+		g.roster.listeners[from] = l
+		t.listeners++
+	}
+	l.filter, l.version, l.expires = updated, version, expires
+	t.expiries.Lower(g, expires)
+	return discard.None
+}
+
+// applyToHost returns a host's filter after a record from it. A list of wanted
+// sources may be partial, as an answer to a specific query or split at the MTU.
+func applyToHost(old filter.Filter, record mld.Record) filter.Filter {
+	listed := filter.Filter{Exclude: record.Type.IsExclude(), Sources: filter.NewSet(record.Sources...)}
+	switch {
+	case listed.Exclude, record.Type == mld.ToInclude && (old.Exclude || listed.IsNone()):
+		return listed
+	case record.Type != mld.Block:
+		return old.Merge(listed)
+	case old.Exclude:
+		return filter.Filter{Exclude: true, Sources: old.Sources.Union(listed.Sources)}
+	default:
+		return filter.Filter{Sources: old.Sources.Minus(listed.Sources)}
+	}
+}
+
+func (t *Table) forgetListener(g *group, host address) {
+	if _, known := g.roster.listeners[host]; known {
+		delete(g.roster.listeners, host)
+		t.listeners--
+	}
+}
+
+func (t *Table) forgetRoster(g *group) {
+	if g.roster != nil {
+		t.listeners -= len(g.roster.listeners)
+		g.roster = nil
+	}
+}
+
+// expireListeners forgets those that have fallen silent, and whatever interest
+// the group itself has lost. It returns when the next listener expires.
+func (t *Table) expireListeners(now deadline.Time, g *group) deadline.Time {
+	next := deadline.Never
+	if g.roster == nil {
+		return next
+	}
+	for host, l := range g.roster.listeners {
+		if !l.filter.Exclude {
+			l.filter.Sources = l.filter.Sources.Where(g.wants)
+		}
+		if l.expires <= now || l.filter.IsNone() || l.filter.Exclude && !g.exclude {
+			t.forgetListener(g, host)
+		} else {
+			next = min(next, l.expires)
+		}
+	}
+	return next
+}
+
+// prunesAtOnce reports whether the leave of a source, or with the zero source
+// of all that only EXCLUDE mode wants, needs no query.
+func (t *Table) prunesAtOnce(now deadline.Time, g *group, source netip.Addr) bool {
+	if t.config.Leave != FastLeave {
+		return t.config.Leave == ImmediateLeave
+	}
+	if g.roster == nil || now < max(t.trackedFrom, g.roster.incompleteUntil, g.olderHostTimer) {
+		return false
+	}
+	for l := range maps.Values(g.roster.listeners) {
+		if l.filter.Wants(source) {
+			return false
+		}
+	}
+	return true
+}

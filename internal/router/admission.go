@@ -1,0 +1,101 @@
+package router
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/discard"
+	"github.com/mld-agent/mld-agent/internal/filter"
+	"github.com/mld-agent/mld-agent/internal/mld"
+)
+
+// A claim is one record, or an MLDv1 message in its MLDv2 form (RFC 3810 §8.3.2).
+type claim struct {
+	mld.Record
+	from    netip.Addr
+	version mld.Version
+}
+
+// hearReport applies each claim of a packet. With refreshOnly it applies only
+// what keeps present state alive.
+func (r *Router) hearReport(now deadline.Time, packet *mld.Packet, refreshOnly bool) {
+	switch packet.Type {
+	case mld.ReportV1:
+		r.apply(now, claim{mld.Record{Type: mld.IsExclude, Group: packet.Group}, packet.Source, mld.V1}, refreshOnly)
+	case mld.Done:
+		r.apply(now, claim{mld.Record{Type: mld.ToInclude, Group: packet.Group}, packet.Source, mld.V1}, refreshOnly)
+	default:
+		for _, record := range packet.Records {
+			r.apply(now, claim{record, packet.Source, mld.V2}, refreshOnly)
+		}
+	}
+}
+
+func (r *Router) apply(now deadline.Time, c claim, refreshOnly bool) {
+	reason := c.Check()
+	if reason == discard.None && c.version == mld.V1 && r.config.IgnoreV1 {
+		reason = discard.V1Ignored
+	}
+	mapped := false
+	if reason == discard.None {
+		mapped = r.mapToSources(&c)
+		reason = r.admit(&c, mapped)
+	}
+	if reason == discard.None && refreshOnly && !r.table.IsRefresh(c.Record) {
+		reason = discard.RateLimit
+		r.table.DistrustTracking(now.Add(r.election.Timers().ListeningInterval())) // a listener may go unseen
+	}
+	switch {
+	case reason != discard.None:
+	case c.version == mld.V2 || mapped:
+		reason = r.table.RecordOf(now, c.from, c.Record, c.version)
+	case c.Type == mld.IsExclude:
+		reason = r.table.ReportV1(now, c.from, c.Group)
+	default:
+		r.table.Done(now, c.from, c.Group)
+	}
+	r.note(reason, &c)
+}
+
+// mapToSources applies an SSM mapping, and reports whether there is one.
+func (r *Router) mapToSources(c *claim) bool {
+	sources := r.config.mappedSources(c.Group)
+	if len(sources) > 0 && c.Type.IsExclude() {
+		c.Type, c.Sources = mld.IsInclude, sources.Minus(filter.NewSet(c.Sources...))
+	}
+	return len(sources) > 0
+}
+
+// admit says why a claim must be ignored, or cuts it down to what is permitted.
+func (r *Router) admit(c *claim, mapped bool) discard.Reason {
+	anySource := c.Type.IsExclude() || c.version == mld.V1 && !mapped
+	switch {
+	case anySource && r.config.SSMRange.Contains(c.Group):
+		return discard.AnySourceInSSMRange // RFC 4604 §3.1
+	case c.Type.IsExclude() && !r.config.Policy.Permits(netip.Addr{}, c.Group):
+		return r.forbidden(c.Group)
+	case c.Type.IsExclude() || c.Type == mld.Block:
+		return discard.None
+	}
+	// The rest of the record stands: a TO_IN is also a leave.
+	denied := func(source netip.Addr) bool { return !r.config.Policy.Permits(source, c.Group) }
+	if slices.ContainsFunc(c.Sources, denied) {
+		c.Sources = slices.DeleteFunc(slices.Clone(c.Sources), denied)
+		r.note(r.forbidden(c.Group), c)
+	}
+	return discard.None
+}
+
+func (r *Router) forbidden(group netip.Addr) discard.Reason {
+	if r.config.Policy.Bounds(group) {
+		return discard.ScopeBoundary
+	}
+	return discard.Policy
+}
+
+func (r *Router) note(reason discard.Reason, c *claim) {
+	if reason != discard.None {
+		r.out.Ignored = append(r.out.Ignored, Ignored{Reason: reason, From: c.from, Group: c.Group})
+	}
+}

@@ -1,0 +1,58 @@
+package router
+
+import (
+	"net/netip"
+
+	"github.com/mld-agent/mld-agent/internal/filter"
+	"github.com/mld-agent/mld-agent/internal/membership"
+	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/policy"
+	"github.com/mld-agent/mld-agent/internal/selector"
+)
+
+// Config holds the protocol settings of one link.
+type Config struct {
+	membership.Config
+	Timers mld.Timers
+	// Passive learns from reports, but never sends a query.
+	Passive bool
+	// IgnoreV1 ignores MLDv1 listeners. MLDv1 queries still count in the election.
+	IgnoreV1 bool
+
+	SSMRange    selector.Prefixes
+	SSMMappings []SSMMapping
+	Policy      policy.Policy
+	// Static is wanted whether or not anybody reports it.
+	Static map[netip.Addr]filter.Filter
+}
+
+// SSMMapping turns any-source joins for some groups into joins of fixed sources.
+type SSMMapping struct {
+	Groups  selector.Prefixes
+	Sources filter.Set
+}
+
+// DefaultConfig returns MLDv2 with the RFCs' timers.
+func DefaultConfig() Config {
+	return Config{
+		Config:   membership.Config{Version: mld.V2, MaxGroups: 65536, MaxSources: 1024, MaxListeners: 262144},
+		Timers:   mld.DefaultTimers(),
+		SSMRange: mld.DefaultSSMRange(),
+	}
+}
+
+// mappedSources returns the sources of every mapping that holds group.
+func (c *Config) mappedSources(group netip.Addr) (sources filter.Set) {
+	for _, mapping := range c.SSMMappings {
+		if mapping.Groups.Contains(group) {
+			sources = sources.Union(mapping.Sources)
+		}
+	}
+	return sources
+}
+
+// permits reports whether a report may put a source, or with the zero source an
+// any-source join, into the table.
+func (c *Config) permits(source, group netip.Addr) bool {
+	return c.Policy.Permits(source, group) && (source.IsValid() || !c.SSMRange.Contains(group))
+}

@@ -1,0 +1,142 @@
+package router
+
+import (
+	"cmp"
+	"maps"
+	"net/netip"
+	"slices"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/filter"
+	"github.com/mld-agent/mld-agent/internal/membership"
+	"github.com/mld-agent/mld-agent/internal/notify"
+)
+
+// Static groups lie on top of the table, which never sees them. What the link
+// wants is the merge of the two, and this file answers for that.
+
+// staticGroup is a group with a static filter.
+type staticGroup struct {
+	announced filter.Filter // the merge, as routing last heard of it
+	since     deadline.Time
+}
+
+// Wants reports whether the link is to get traffic from source to group. It
+// asks the policy too, since an any-source join may cover denied sources.
+func (r *Router) Wants(source, group netip.Addr) bool {
+	return (r.table.Wants(source, group) || r.config.Static[group].Wants(source)) && r.config.Policy.Permits(source, group)
+}
+
+// Filter returns what the link wants of a group.
+func (r *Router) Filter(group netip.Addr) filter.Filter {
+	return r.table.Filter(group).Merge(r.config.Static[group])
+}
+
+// Entries returns the changes that build the link's state from nothing.
+func (r *Router) Entries() []notify.Change {
+	entries := r.table.Entries()
+	if len(r.static) > 0 {
+		entries = slices.DeleteFunc(entries, func(entry notify.Change) bool { return r.static[entry.Group] != nil })
+	}
+	for _, group := range r.staticGroups() {
+		entries = notify.AppendDifference(entries, group, filter.Filter{}, r.static[group].announced, notify.NoReason)
+	}
+	return entries
+}
+
+// Addresses returns the addresses of all groups, unsorted.
+func (r *Router) Addresses() []netip.Addr {
+	addresses := r.table.Addresses()
+	for group := range r.static {
+		if !r.table.Has(group) {
+			addresses = append(addresses, group)
+		}
+	}
+	return addresses
+}
+
+// Size returns the number of groups, and of sources in all of them.
+func (r *Router) Size() (groups, sources int) {
+	groups, sources = r.table.Size()
+	for group, static := range r.static {
+		if !r.table.Has(group) {
+			groups, sources = groups+1, sources+len(static.announced.Sources)
+		}
+	}
+	return groups, sources
+}
+
+// Group describes one group, if the link has it.
+func (r *Router) Group(now deadline.Time, address netip.Addr) (membership.Group, bool) {
+	view, found := r.table.Group(now, address)
+	static := r.static[address]
+	if static == nil {
+		return view, found
+	}
+	merged := membership.Group{
+		Address: address, Exclude: static.announced.Exclude, Static: true, Uptime: max(view.Uptime, now.Sub(static.since)),
+		Version: r.config.Version, LastReporter: view.LastReporter,
+	}
+	if found {
+		merged.Version = view.Version
+	}
+	for _, address := range static.announced.Sources {
+		source := membership.Source{Address: address, Forward: !merged.Exclude, Static: r.config.Static[merged.Address].Wants(address)}
+		if i, learned := slices.BinarySearchFunc(view.Sources, address, compareSource); learned && !source.Static {
+			source.ExpiresIn = view.Sources[i].ExpiresIn
+		}
+		merged.Sources = append(merged.Sources, source)
+	}
+	return merged, true
+}
+
+func compareSource(s membership.Source, address netip.Addr) int { return s.Address.Compare(address) }
+
+func (r *Router) staticGroups() []netip.Addr {
+	return slices.SortedFunc(maps.Keys(r.static), netip.Addr.Compare)
+}
+
+// setStatic replaces the static groups.
+func (r *Router) setStatic(now deadline.Time, static map[netip.Addr]filter.Filter) {
+	for group := range static {
+		if r.static[group] == nil {
+			r.static[group] = &staticGroup{announced: r.table.Filter(group), since: now}
+		}
+	}
+	r.config.Static = static
+	for _, group := range r.staticGroups() {
+		r.announce(group, notify.Policy)
+		if _, kept := static[group]; !kept {
+			delete(r.static, group)
+		}
+	}
+}
+
+// mergeStatic rewrites the table's changes from index first on: those of a
+// static group give way to the changes of its merge.
+func (r *Router) mergeStatic(first int) {
+	if len(r.static) == 0 {
+		return
+	}
+	var touched []notify.Change // for each group, its last change, which has the reason
+	kept := slices.DeleteFunc(r.out.Changes[first:], func(change notify.Change) bool {
+		if r.static[change.Group] == nil {
+			return false
+		}
+		if n := len(touched); n > 0 && touched[n-1].Group == change.Group {
+			touched = touched[:n-1]
+		}
+		touched = append(touched, change)
+		return true
+	})
+	r.out.Changes = r.out.Changes[:first+len(kept)]
+	for _, change := range touched {
+		r.announce(change.Group, cmp.Or(change.Reason, notify.FilterChange))
+	}
+}
+
+func (r *Router) announce(group netip.Addr, reason notify.Reason) {
+	static, merged := r.static[group], r.Filter(group)
+	r.out.Changes = notify.AppendDifference(r.out.Changes, group, static.announced, merged, reason)
+	static.announced = merged
+}
