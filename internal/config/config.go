@@ -20,11 +20,50 @@ import (
 type Config struct {
 	Interfaces selector.Interfaces
 	Upstreams  proxy.Upstreams
-	Router     router.Config
-	Host       Host
+	// Interface holds the settings of those that no override matches.
+	Interface
+	Overrides []Override
+
 	Forwarding Forwarding
 	Socket     string
+	API        API
 	Hub        hub.Limits
+	// MetricsListen is the address of the metrics and health endpoints. Empty serves none.
+	MetricsListen string
+}
+
+// API holds who may reach the API, beyond the socket's owner.
+type API struct {
+	// SocketGroup is the name or number of the socket's group. Empty is the process's.
+	SocketGroup string
+	// Listen is a TCP address. Empty listens on none.
+	Listen string
+	// The files for mutual TLS, which TCP needs unless Plaintext is set.
+	CertFile, KeyFile, ClientCAFile string
+	Plaintext                       bool
+	// TCPWrite lets TCP clients join, clear and reload.
+	TCPWrite bool
+}
+
+// Override holds the whole settings of the interfaces that its pattern matches.
+type Override struct {
+	Pattern selector.Pattern
+	Interface
+}
+
+// Interface holds the settings of one interface.
+type Interface struct {
+	// On an upstream, static groups are reported and the policy bounds what is.
+	Router router.Config
+	Host   Host
+
+	AllowNoRouterAlert bool
+	// MaxPacketRate is in packets a second. Zero means no limit.
+	MaxPacketRate int
+	// DiscoveryInterval spaces Multicast Router Advertisements. Zero sends none.
+	DiscoveryInterval time.Duration
+	// ForwardAsNonQuerier is true for a router and false for a proxy, unless set.
+	ForwardAsNonQuerier *bool
 }
 
 // Host holds the settings that only the host side has.
@@ -34,12 +73,25 @@ type Host struct {
 }
 
 // Listener returns the settings of the host side.
-func (c *Config) Listener() listener.Config {
+func (i *Interface) Listener() listener.Config {
 	return listener.Config{
-		Version: c.Router.Version, Timers: c.Router.Timers,
-		UnsolicitedReportInterval: c.Host.UnsolicitedReportInterval, AlwaysSendDone: c.Host.AlwaysSendDone,
-		MaxGroups: c.Router.MaxGroups, MaxSources: c.Router.MaxSources,
+		Version: i.Router.Version, Timers: i.Router.Timers,
+		UnsolicitedReportInterval: i.Host.UnsolicitedReportInterval, AlwaysSendDone: i.Host.AlwaysSendDone,
+		MaxGroups: i.Router.MaxGroups, MaxSources: i.Router.MaxSources,
 	}
+}
+
+// For returns the settings of the named interface: those of the override with
+// its name, or else of the first glob that matches, or else the defaults.
+func (c *Config) For(name string) Interface {
+	named := func(o Override) bool { return string(o.Pattern) == name }
+	matching := func(o Override) bool { return o.Pattern.Matches(name) }
+	for _, applies := range []func(Override) bool{named, matching} {
+		if n := slices.IndexFunc(c.Overrides, applies); n >= 0 {
+			return c.Overrides[n].Interface
+		}
+	}
+	return c.Interface
 }
 
 // Forwarding holds the settings of kernel forwarding.
@@ -47,13 +99,18 @@ type Forwarding struct {
 	Kernel      bool
 	MaxRoutes   int
 	IdleTimeout time.Duration
+	// Table is the MRT6 table. Zero is the kernel's default one.
+	Table uint32
+	// GracefulRestart keeps streams flowing for HoldTime after the agent has gone.
+	GracefulRestart bool
+	HoldTime        time.Duration
 }
 
 // Default returns the defaults. They name no interface and no socket.
 func Default() Config {
 	return Config{
-		Router:     router.DefaultConfig(),
-		Forwarding: Forwarding{Kernel: true, MaxRoutes: mroute.DefaultLimit, IdleTimeout: mroute.DefaultIdleTimeout},
+		Interface:  Interface{Router: router.DefaultConfig()},
+		Forwarding: Forwarding{Kernel: true, MaxRoutes: mroute.DefaultLimit, IdleTimeout: mroute.DefaultIdleTimeout, HoldTime: time.Minute},
 		Hub:        hub.DefaultLimits(),
 	}
 }

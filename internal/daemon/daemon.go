@@ -5,9 +5,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"net"
 	"slices"
-	"time"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
@@ -18,7 +16,6 @@ import (
 	"github.com/mld-agent/mld-agent/internal/hub"
 	"github.com/mld-agent/mld-agent/internal/links"
 	"github.com/mld-agent/mld-agent/internal/loop"
-	"github.com/mld-agent/mld-agent/internal/mroute"
 	"github.com/mld-agent/mld-agent/internal/notify"
 	"github.com/mld-agent/mld-agent/internal/port"
 	"github.com/mld-agent/mld-agent/internal/selector"
@@ -27,58 +24,59 @@ import (
 
 // Options holds what an agent is started with.
 type Options struct {
-	Config  config.Config
+	Config config.Config
+	// Load reads the configuration again, for a reload. It may be nil.
+	Load    func() (config.Config, error)
 	Log     *zap.Logger
 	Version string
 }
 
 type daemon struct {
 	Options
-	loop     *loop.Loop
-	hub      *hub.Hub
-	engine   *engine.Engine
-	listener net.Listener
+	loop    *loop.Loop
+	hub     *hub.Hub
+	engine  *engine.Engine
+	watcher *links.Watcher
+
+	forwarding forwarding
+	api        api
+	observers  observers
+	reloads    reloads
 }
 
 // Run runs an agent until ctx ends. It takes all that it needs before it sends
-// a packet, and leaves nothing behind.
+// a packet.
 func Run(ctx context.Context, options Options) (err error) {
 	d := &daemon{Options: options, hub: hub.New(options.Config.Hub)}
 	if d.loop, err = loop.New(); err != nil {
 		return err
 	}
 	defer d.loop.Close()
-
-	var kernel *mroute.Kernel
-	if d.Config.Forwarding.Kernel {
-		if kernel, err = mroute.Open(); err != nil {
-			return err
-		}
-		defer func() { err = errors.Join(err, kernel.Close()) }()
+	if err := d.openForwarding(ctx); err != nil {
+		return err
 	}
+	defer func() { err = errors.Join(err, d.closeForwarding()) }()
 	ports, err := port.NewSet(d.loop)
 	if err != nil {
 		return err
 	}
 	defer ports.Shutdown()
-
-	d.engine = engine.New(engine.Options{
-		Config: d.Config, Ports: ports, Hub: d.hub, Kernel: kernel, Log: d.Log,
-		Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
-	})
-	if routes := d.engine.Routes(); routes != nil {
-		err := errors.Join(
-			d.loop.Watch(kernel.UpcallFD(), routes.ReadUpcalls),
-			d.loop.Watch(kernel.NoticeFD(), routes.ReadNotices),
-		)
-		if err != nil {
-			return err
-		}
-	}
-	if d.listener, err = server.ListenUnix(ctx, d.Config.Socket); err != nil {
+	defer d.closeAPI()
+	if err := d.openAPI(ctx); err != nil {
 		return err
 	}
-	defer func() { _ = d.listener.Close() }() // the server has closed it, if it ever ran
+	defer d.closeObservers()
+	if err := d.openObservers(ctx); err != nil {
+		return err
+	}
+
+	d.engine = engine.New(engine.Options{
+		Config: d.Config, Ports: ports, Hub: d.hub, Kernel: d.forwarding.kernel, Log: d.Log,
+		Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+	})
+	if err := d.watchForwarding(); err != nil {
+		return err
+	}
 	return d.serve(ctx)
 }
 
@@ -86,38 +84,29 @@ func (d *daemon) serve(ctx context.Context) error {
 	d.Log.Info("starting", zap.String("version", d.Version), zap.String("socket", d.Config.Socket),
 		zap.Bool("kernel_forwarding", d.Config.Forwarding.Kernel))
 	tasks, ctx := errgroup.WithContext(ctx)
-	watcher := links.NewWatcher(func(update links.Update) error {
+	d.watcher = links.NewWatcher(func(update links.Update) error {
 		return d.loop.Do(ctx, func(now deadline.Time) { d.engine.UpdateLink(now, update) })
 	})
-	api := server.New(server.Options{
-		Engine: d.engine, Owner: d.loop, Hub: d.hub, Version: d.Version, LinkResyncs: watcher.Resyncs,
+	d.api.server = server.New(server.Options{
+		Engine: d.engine, Owner: d.loop, Hub: d.hub, Version: d.Version, LinkResyncs: d.watcher.Resyncs, Reload: d.reload,
 	})
 
 	tasks.Go(func() error { return d.loop.Run(ctx, d.engine) })
+	tasks.Go(func() error { return d.reloadOnSignal(ctx) })
+	tasks.Go(func() error { return d.serveObservers(ctx) })
 	tasks.Go(func() error {
 		// Until the links are known, a snapshot would call them absent, and a
 		// subscriber would withdraw their groups.
-		return watcher.Run(ctx, func() {
+		return d.watcher.Run(ctx, func() {
 			d.warnOfMissingInterfaces(ctx)
-			tasks.Go(func() error { return api.Serve(ctx, d.listener) })
-			d.Log.Info("ready")
+			tasks.Go(func() error { return d.serveAPI(ctx) })
+			d.announceReady()
 		})
 	})
 	err := tasks.Wait()
 	d.leaveGroups()
 	d.Log.Info("stopped")
 	return err
-}
-
-// leaveGroups tells the network that the host side listens no more, with the
-// usual retransmissions as far as they fit in a bounded time.
-func (d *daemon) leaveGroups() {
-	const patience = 8 * time.Second
-	start := d.loop.Now()
-	d.engine.LeaveAll(start)
-	for next := start; next <= start.Add(patience); next = d.engine.SendLeaves(d.loop.Now()) {
-		time.Sleep(next.Sub(d.loop.Now()))
-	}
 }
 
 func (d *daemon) warnOfMissingInterfaces(ctx context.Context) {

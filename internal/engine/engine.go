@@ -13,6 +13,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/discard"
 	"github.com/mld-agent/mld-agent/internal/hub"
+	"github.com/mld-agent/mld-agent/internal/links"
 	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mroute"
@@ -32,6 +33,7 @@ type Ports interface {
 	Open(ifindex int, receive func(now deadline.Time, packet []byte)) error
 	JoinRouterGroups(ifindex int) error
 	Send(ifindex int, source netip.Addr, message *mld.Message) error
+	TakeDrops(ifindex int) uint64
 	Close(ifindex int)
 }
 
@@ -55,6 +57,7 @@ type Engine struct {
 
 	lastSocket listener.Socket
 
+	links   map[int]links.Link // all, since a new configuration may want any
 	byName  map[string]*iface
 	byIndex map[int]*iface
 	// A query that is due must not wait behind a mass expiry, so elections have
@@ -74,13 +77,13 @@ type Engine struct {
 func New(options Options) *Engine {
 	e := &Engine{
 		config: options.Config, ports: options.Ports, hub: options.Hub, journal: newJournal(options.Log),
-		random: options.Random, byName: map[string]*iface{}, byIndex: map[int]*iface{},
+		random: options.Random, links: map[int]links.Link{}, byName: map[string]*iface{}, byIndex: map[int]*iface{},
 	}
 	if options.Kernel != nil {
 		e.routes = e.newRoutes(options.Kernel)
 	}
 	for _, name := range e.config.Names() {
-		i := e.follow(name)
+		i := e.follow(0, name)
 		i.named, i.published = true, i.status()
 	}
 	return e
@@ -119,6 +122,9 @@ func (e *Engine) Advance(now deadline.Time) {
 		if i.host != nil {
 			e.advanceHost(now, i)
 		}
+		if i.advertiser != nil {
+			e.advertise(now, i)
+		}
 		changes += len(e.out.Changes)
 		e.flush(now, i)
 	}
@@ -128,7 +134,8 @@ func (e *Engine) Advance(now deadline.Time) {
 }
 
 func (e *Engine) receive(now deadline.Time, i *iface, data []byte) {
-	packet, reason := e.parser.Parse(data, mld.Checks{Version: i.config.Version})
+	checks := mld.Checks{Version: i.config.Router.Version, AllowNoRouterAlert: i.config.AllowNoRouterAlert}
+	packet, reason := e.parser.Parse(data, checks)
 	if reason != discard.None {
 		e.discarded(now, i, router.Ignored{Reason: reason, From: packet.Source})
 		return
@@ -137,14 +144,26 @@ func (e *Engine) receive(now deadline.Time, i *iface, data []byte) {
 	if i.host != nil {
 		i.host.Receive(now, &packet.Message)
 	}
+	if packet.Type == mld.Solicitation && i.advertiser != nil {
+		i.advertiser.Solicit(now)
+	}
 	if i.router != nil {
-		if packet.Type.IsQuery() && (packet.Type == mld.QueryV1) != (i.config.Version == mld.V1) {
-			e.journal.otherVersion(now, i, packet)
-		}
-		i.settleSnapshot()
-		i.router.Receive(now, packet)
+		e.route(now, i, packet)
 	}
 	e.flush(now, i)
+}
+
+// route hands a packet to the router side.
+func (e *Engine) route(now deadline.Time, i *iface, packet *mld.Packet) {
+	if packet.Type.IsQuery() && (packet.Type == mld.QueryV1) != (i.config.Router.Version == mld.V1) {
+		e.journal.otherVersion(now, i, packet)
+	}
+	i.settleSnapshot()
+	if i.withinRate(now) {
+		i.router.Receive(now, packet)
+	} else {
+		i.router.ReceiveExcess(now, packet)
+	}
 }
 
 func (e *Engine) discarded(now deadline.Time, i *iface, what router.Ignored) {
@@ -200,6 +219,9 @@ func (e *Engine) schedule(i *iface) {
 	}
 	if i.host != nil {
 		next = min(next, i.host.Next())
+	}
+	if i.advertiser != nil {
+		next = min(next, i.advertiser.Next())
 	}
 	e.timers.Set(i, next)
 	e.elections.Set(&i.election, election)

@@ -31,27 +31,46 @@ func (e *Engine) wants(ifindex int, source, group netip.Addr) bool {
 	case i == nil || !i.open:
 		return false
 	case i.upstream:
-		return e.config.Upstreams.For(source, group) == i.name
+		return e.config.Upstreams.For(source, group) == i.name && i.config.Router.Policy.Permits(source, group)
 	default:
-		return (!e.isProxy() || i.router.Election().IsQuerier()) && i.router.Table().Wants(source, group)
+		return (e.forwardsAsNonQuerier(i) || i.router.Election().IsQuerier()) && i.router.Wants(source, group)
 	}
 }
 
 // incoming takes a stream from its upstream, unless a route names a downstream.
 func (e *Engine) incoming(key mroute.Key, reversePath int) int {
-	if i := e.byIndex[reversePath]; i != nil && !i.upstream {
-		return reversePath
+	i := e.byIndex[reversePath]
+	if i == nil || i.upstream {
+		i = e.byName[e.config.Upstreams.For(key.Source, key.Group)]
 	}
-	if i := e.byName[e.config.Upstreams.For(key.Source, key.Group)]; i != nil {
-		return i.link.Index
+	if i == nil || i.config.Router.Policy.Bounds(key.Group) {
+		return 0
 	}
-	return 0
+	return i.link.Index
 }
 
 func (e *Engine) isProxy() bool { return len(e.config.Upstreams) > 0 }
 
+func (e *Engine) forwardsAsNonQuerier(i *iface) bool {
+	if set := i.config.ForwardAsNonQuerier; set != nil {
+		return *set
+	}
+	return !e.isProxy()
+}
+
+// refreshAllRoutes decides every route again. Those that come out the same are
+// not rewritten.
+func (e *Engine) refreshAllRoutes(now deadline.Time) {
+	for _, i := range e.byName {
+		if i.forwarding {
+			e.routes.RefreshInterface(now, i.link.Index) // which visits them all
+			return
+		}
+	}
+}
+
 func (e *Engine) querierChanged(now deadline.Time, i *iface) {
-	if i.forwarding && e.isProxy() {
+	if i.forwarding && !e.forwardsAsNonQuerier(i) {
 		e.routes.RefreshInterface(now, i.link.Index)
 	}
 }

@@ -15,6 +15,9 @@ import (
 // ErrUnknownInterface refuses a join on an interface that the agent does not follow.
 var ErrUnknownInterface = errors.New("the agent does not run on that interface")
 
+// ErrForbidden refuses a join that the interface's policy does not permit.
+var ErrForbidden = errors.New("the interface's allow and deny lists or scope boundary forbid it")
+
 // NewSocket returns a socket for Listen.
 func (e *Engine) NewSocket() listener.Socket {
 	e.lastSocket++
@@ -27,6 +30,9 @@ func (e *Engine) Listen(now deadline.Time, socket listener.Socket, name string, 
 	i := e.byName[name]
 	if i == nil {
 		return fmt.Errorf("%s: %w", name, ErrUnknownInterface)
+	}
+	if !i.config.Router.Policy.Restrict(group, f).Equal(f) {
+		return fmt.Errorf("%v on %s: %w", group, name, ErrForbidden)
 	}
 	err := e.hostOf(now, i).Listen(now, socket, group, f)
 	e.forgetIfUnused(i)
@@ -50,6 +56,7 @@ func (e *Engine) CloseSocket(now deadline.Time, socket listener.Socket) {
 // from here on only SendLeaves is called.
 func (e *Engine) LeaveAll(now deadline.Time) {
 	for _, i := range e.byName {
+		e.stopAdvertising(now, i)
 		if i.host != nil {
 			i.host.CloseAll(now)
 		}
@@ -74,7 +81,7 @@ func (e *Engine) SendLeaves(now deadline.Time) deadline.Time {
 // hostOf returns the host side of an interface, which starts with its first use.
 func (e *Engine) hostOf(now deadline.Time, i *iface) *listener.Listener {
 	if i.host == nil {
-		i.host = listener.New(e.config.Listener(), e.random)
+		i.host = listener.New(i.config.Listener(), e.random)
 		i.host.SetMTU(i.link.MTU)
 		if i.address.IsValid() {
 			i.host.Start(now)
@@ -94,26 +101,49 @@ func (e *Engine) advanceHost(now deadline.Time, i *iface) {
 	}
 }
 
-// relay passes a downstream's changed groups on to the upstreams. Each
-// downstream is a socket there, which gives the merge of RFC 4605 §4.1.
+// joinStatic has an upstream report its static groups, and no longer the old ones.
+func (e *Engine) joinStatic(now deadline.Time, upstream *iface, old map[netip.Addr]filter.Filter) {
+	static := upstream.config.Router.Static
+	for _, groups := range []map[netip.Addr]filter.Filter{static, old} {
+		for group := range groups {
+			upstream.host.Relay(now, upstream.socket, group, static[group])
+		}
+	}
+	e.schedule(upstream)
+}
+
+// relay passes a downstream's changed groups on to the upstreams.
 func (e *Engine) relay(now deadline.Time, from *iface, changes []notify.Change) {
-	if len(changes) == 0 {
+	if !e.isProxy() {
 		return
 	}
-	upstreams := e.config.Upstreams
-	for _, upstream := range upstreams {
-		to := e.byName[upstream.Name]
-		for n := range changes {
-			group := changes[n].Group
-			if n > 0 && group == changes[n-1].Group {
-				continue
-			}
-			var wanted filter.Filter
-			if from.router != nil {
-				wanted = from.router.Table().Filter(group)
-			}
-			to.host.Relay(now, from.socket, group, upstreams.Share(upstream, group, wanted))
+	for n := range changes {
+		if n == 0 || changes[n].Group != changes[n-1].Group {
+			e.relayGroup(now, from, changes[n].Group)
 		}
-		e.schedule(to)
+	}
+}
+
+func (e *Engine) relayAll(now deadline.Time, from *iface) {
+	if e.isProxy() && from.router != nil {
+		for _, group := range from.router.Addresses() {
+			e.relayGroup(now, from, group)
+		}
+	}
+}
+
+// relayGroup makes each downstream a socket on each upstream, which gives the
+// merge of RFC 4605 §4.1.
+func (e *Engine) relayGroup(now deadline.Time, from *iface, group netip.Addr) {
+	var wanted filter.Filter
+	if from.router != nil {
+		wanted = from.router.Filter(group)
+	}
+	for _, upstream := range e.config.Upstreams {
+		if to := e.byName[upstream.Name]; to != nil { // nil while a reload replaces it
+			share := e.config.Upstreams.Share(upstream, group, wanted)
+			to.host.Relay(now, from.socket, group, to.config.Router.Policy.Restrict(group, share))
+			e.schedule(to)
+		}
 	}
 }

@@ -5,8 +5,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mld-agent/mld-agent/internal/config"
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/discard"
+	"github.com/mld-agent/mld-agent/internal/discovery"
 	"github.com/mld-agent/mld-agent/internal/links"
 	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
@@ -22,6 +24,7 @@ type Counters struct {
 	Received, Sent [mld.TypeCount]uint64
 	Discarded      [discard.Count]uint64
 	SendErrors     uint64
+	KernelDrops    uint64 // lost to a full socket queue
 }
 
 // iface is an interface that the agent follows. Its name is its identity: a
@@ -33,7 +36,7 @@ type iface struct {
 	name     string
 	named    bool // by the configuration, and not only matched by a glob
 	upstream bool
-	config   router.Config
+	config   config.Interface
 	link     links.Link // zero while there is none of that name
 	removed  bool
 
@@ -42,6 +45,9 @@ type iface struct {
 	router  *router.Router     // nil unless open and not an upstream
 	host    *listener.Listener // nil until something joins here
 	socket  listener.Socket    // under which the upstreams hold its groups
+
+	advertiser *discovery.Advertiser // nil unless it advertises
+	rateFull   deadline.Time         // when the packet rate's bucket is full again
 
 	openErr       error
 	retryAt       deadline.Time
@@ -61,6 +67,9 @@ type electionSlot struct {
 
 // UpdateLink takes a change to any link of the namespace.
 func (e *Engine) UpdateLink(now deadline.Time, update links.Update) {
+	if e.links[update.Index] = update.Link; update.Gone {
+		delete(e.links, update.Index)
+	}
 	if i := e.byIndex[update.Index]; i != nil && (update.Gone || i.name != update.Name) {
 		e.loseLink(now, i)
 	}
@@ -71,22 +80,23 @@ func (e *Engine) UpdateLink(now deadline.Time, update links.Update) {
 	if i := e.byName[update.Name]; i != nil && i.link.Index != 0 && i.link.Index != update.Index {
 		e.loseLink(now, i)
 	}
-	i := e.follow(update.Name)
+	i := e.follow(now, update.Name)
 	i.link, e.byIndex[update.Index] = update.Link, i
 	e.reconcile(now, i)
 }
 
 // follow returns the named interface, which starts out absent.
-func (e *Engine) follow(name string) *iface {
+func (e *Engine) follow(now deadline.Time, name string) *iface {
 	i := e.byName[name]
 	if i == nil {
 		i = &iface{
-			name: name, upstream: e.config.Upstreams.Has(name), config: e.config.Router,
+			name: name, upstream: e.config.Upstreams.Has(name), config: e.config.For(name),
 			socket: e.NewSocket(), retryAt: deadline.Never,
 		}
 		i.election.iface = i
 		if i.upstream {
-			e.hostOf(0, i)
+			e.hostOf(now, i)
+			e.joinStatic(now, i, nil)
 		}
 		e.byName[name] = i
 	}
@@ -94,7 +104,7 @@ func (e *Engine) follow(name string) *iface {
 }
 
 func (e *Engine) loseLink(now deadline.Time, i *iface) {
-	e.stop(now, i)
+	e.stop(now, i, notify.LinkLoss)
 	delete(e.byIndex, i.link.Index)
 	i.link = links.Link{}
 	e.forgetIfUnused(i)
@@ -112,7 +122,7 @@ func (e *Engine) forgetIfUnused(i *iface) {
 // reconcile makes the interface follow its link.
 func (e *Engine) reconcile(now deadline.Time, i *iface) {
 	if i.link.Problem != "" {
-		e.stop(now, i)
+		e.stop(now, i, notify.LinkLoss)
 	} else if !i.open {
 		e.start(now, i)
 	}
@@ -137,23 +147,24 @@ func (e *Engine) start(now deadline.Time, i *iface) {
 	i.open, i.retryAt = true, deadline.Never
 	if !i.upstream {
 		i.settleSnapshot()
-		i.router = router.New(now, i.config, &e.out)
+		i.router = router.New(now, i.config.Router, &e.out)
 	}
 	e.startForwarding(now, i)
 }
 
-func (e *Engine) stop(now deadline.Time, i *iface) {
+func (e *Engine) stop(now deadline.Time, i *iface, reason notify.Reason) {
 	i.openErr, i.retryAt = nil, deadline.Never
 	if !i.open {
 		return
 	}
 	if i.router != nil {
 		i.settleSnapshot()
-		i.router.Table().Clear(notify.LinkLoss)
+		i.router.Close(reason)
 		i.router = nil
 	}
+	e.collectKernelDrops(i)
 	i.open = false
-	i.setAddress(now, netip.Addr{})
+	e.setAddress(now, i, netip.Addr{})
 	e.ports.Close(i.link.Index)
 	e.stopForwarding(now, i)
 }
@@ -164,19 +175,20 @@ func (e *Engine) chooseAddress(now deadline.Time, i *iface) {
 	switch {
 	case slices.Contains(i.link.Addresses, i.address):
 	case len(i.link.Addresses) == 0:
-		i.setAddress(now, netip.Addr{})
+		e.setAddress(now, i, netip.Addr{})
 	default:
 		if i.router != nil {
 			if err := e.ports.JoinRouterGroups(i.link.Index); err != nil {
 				e.journal.joinFailed(i, err)
 			}
 		}
-		i.setAddress(now, i.link.Addresses[0])
+		e.setAddress(now, i, i.link.Addresses[0])
 	}
 }
 
-func (i *iface) setAddress(now deadline.Time, address netip.Addr) {
+func (e *Engine) setAddress(now deadline.Time, i *iface, address netip.Addr) {
 	i.address = address
+	e.startAdvertising(now, i)
 	if i.router != nil {
 		i.router.SetAddress(now, address)
 	}
@@ -189,14 +201,33 @@ func (i *iface) setAddress(now deadline.Time, address netip.Addr) {
 	}
 }
 
+// withinRate counts a packet against a bucket that holds one second's worth.
+func (i *iface) withinRate(now deadline.Time) bool {
+	if i.config.MaxPacketRate == 0 {
+		return true
+	}
+	full := max(i.rateFull, now).Add(time.Second / time.Duration(i.config.MaxPacketRate))
+	if full > now.Add(time.Second) {
+		return false
+	}
+	i.rateFull = full
+	return true
+}
+
+func (e *Engine) collectKernelDrops(i *iface) {
+	if i.open {
+		i.counters.KernelDrops += e.ports.TakeDrops(i.link.Index)
+	}
+}
+
 func (i *iface) status() notify.Status {
-	status := notify.Status{Name: i.name, Index: i.link.Index, Version: i.config.Version, Upstream: i.upstream}
-	if i.upstream {
+	status := notify.Status{Name: i.name, Index: i.link.Index, Version: i.config.Router.Version, Upstream: i.upstream}
+	if i.upstream && i.host != nil {
 		status.Version = i.host.Version()
 	}
 	switch {
 	case i.removed:
-		status.State, status.Detail = notify.Removed, "the interface is gone"
+		status.State, status.Detail = notify.Removed, "the interface is gone, or no longer configured"
 	case i.link.Index == 0:
 		status.State, status.Detail = notify.Absent, "there is no interface of that name"
 	case i.openErr != nil:

@@ -73,7 +73,7 @@ func (j *journal) otherVersion(now deadline.Time, i *iface, query *mld.Packet) {
 	if log := j.fault(now, i, topicOtherVersion); log != nil {
 		log.Warn("a router queries with another MLD version: set all routers on the link to the lowest",
 			zap.String("interface", i.name), zap.Stringer("from", query.Source),
-			zap.Stringer("heard", query.Type), zap.Uint8("version", uint8(i.config.Version)))
+			zap.Stringer("heard", query.Type), zap.Uint8("version", uint8(i.config.Router.Version)))
 	}
 }
 

@@ -40,7 +40,7 @@ func (i *iface) settleSnapshot() {
 		return
 	}
 	if i.router != nil {
-		i.snapshot.entries = i.router.Table().Entries()
+		i.snapshot.entries = i.router.Entries()
 	}
 	i.snapshot.pending, i.snapshot = nil, nil
 }

@@ -19,6 +19,7 @@ type Interface struct {
 	MTU             int
 	Timers          mld.Timers // in force
 	Groups, Sources int
+	Listeners       int // tracked ones
 	Joins           int // groups that the host side reports
 	Forwarding      bool
 	ForwardingErr   error
@@ -30,14 +31,16 @@ func (e *Engine) Interfaces(interfaces selector.Interfaces) []Interface {
 	selected := e.selected(interfaces)
 	views := make([]Interface, len(selected))
 	for n, i := range selected {
+		e.collectKernelDrops(i)
 		view := &views[n]
 		*view = Interface{
-			Status: i.published, MTU: i.link.MTU, Timers: i.config.Timers,
+			Status: i.published, MTU: i.link.MTU, Timers: i.config.Router.Timers,
 			Forwarding: i.forwarding, ForwardingErr: i.forwardingErr, Counters: i.counters,
 		}
 		if i.router != nil {
 			view.Timers = i.router.Election().Timers()
-			view.Groups, view.Sources = i.router.Table().Size()
+			view.Groups, view.Sources = i.router.Size()
+			view.Listeners = i.router.Table().ListenerCount()
 		}
 		if i.host != nil {
 			view.Joins = i.host.Len()
@@ -57,7 +60,7 @@ func (e *Engine) InterfaceName(ifindex int) string {
 // GroupAddresses returns the groups of the named interface, unsorted.
 func (e *Engine) GroupAddresses(name string) []netip.Addr {
 	if i := e.byName[name]; i != nil && i.router != nil {
-		return i.router.Table().Addresses()
+		return i.router.Addresses()
 	}
 	return nil
 }
@@ -65,9 +68,17 @@ func (e *Engine) GroupAddresses(name string) []netip.Addr {
 // Group describes a group of the named interface, if it has it.
 func (e *Engine) Group(now deadline.Time, name string, group netip.Addr) (membership.Group, bool) {
 	if i := e.byName[name]; i != nil && i.router != nil {
-		return i.router.Table().Group(now, group)
+		return i.router.Group(now, group)
 	}
 	return membership.Group{}, false
+}
+
+// Listeners returns the tracked listeners of a group on the named interface.
+func (e *Engine) Listeners(now deadline.Time, name string, group netip.Addr) []membership.Listener {
+	if i := e.byName[name]; i != nil && i.router != nil {
+		return i.router.Table().Listeners(now, group)
+	}
+	return nil
 }
 
 // JoinAddresses returns the groups that the named interface reports, unsorted.

@@ -30,6 +30,8 @@ type Options struct {
 	Hub         *hub.Hub
 	Version     string
 	LinkResyncs func() uint64
+	// Reload reads the configuration again and applies it, all or nothing.
+	Reload func(context.Context) error
 }
 
 // Server is the API of one run of the agent.

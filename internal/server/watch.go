@@ -35,6 +35,8 @@ var (
 		notify.Timeout:      mldv1.MembershipEvent_REASON_TIMEOUT,
 		notify.LinkLoss:     mldv1.MembershipEvent_REASON_LINK_LOSS,
 		notify.FilterChange: mldv1.MembershipEvent_REASON_FILTER_CHANGE,
+		notify.Policy:       mldv1.MembershipEvent_REASON_POLICY,
+		notify.Cleared:      mldv1.MembershipEvent_REASON_CLEARED,
 	}
 )
 

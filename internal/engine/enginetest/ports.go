@@ -14,6 +14,7 @@ type Ports struct {
 	OpenErr, SendErr error
 	Sent             []Sent
 	Joins            int
+	Drops            uint64 // for the next TakeDrops
 
 	now       *deadline.Time
 	receivers map[int]func(deadline.Time, []byte)
@@ -59,6 +60,13 @@ func (p *Ports) Send(index int, from netip.Addr, message *mld.Message) error {
 		p.Sent = append(p.Sent, Sent{time.Duration(*p.now), index, from, *message})
 	}
 	return p.SendErr
+}
+
+// TakeDrops returns Drops, and zeroes it.
+func (p *Ports) TakeDrops(index int) (drops uint64) {
+	p.require(index, true)
+	drops, p.Drops = p.Drops, 0
+	return drops
 }
 
 // Close undoes Open.

@@ -1,0 +1,59 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"os"
+	"os/signal"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	"go.uber.org/zap"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+)
+
+type reloads struct {
+	mu                sync.Mutex // one at a time
+	succeeded, failed atomic.Uint64
+}
+
+func (d *daemon) reloadOnSignal(ctx context.Context) error {
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	defer signal.Stop(hangups)
+	for {
+		select {
+		case <-hangups:
+			_ = d.reload(ctx) // which logs the outcome
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+// reload applies the configuration as it now reads, or else changes nothing.
+func (d *daemon) reload(ctx context.Context) error {
+	d.reloads.mu.Lock()
+	defer d.reloads.mu.Unlock()
+	if err := d.applyConfig(ctx); err != nil {
+		d.reloads.failed.Add(1)
+		d.Log.Error("not reloaded: the old configuration goes on", zap.Error(err))
+		return err
+	}
+	d.reloads.succeeded.Add(1)
+	d.Log.Info("reloaded")
+	return nil
+}
+
+func (d *daemon) applyConfig(ctx context.Context) error {
+	if d.Load == nil {
+		return errors.New("there is nothing to reload: the agent was started without --config")
+	}
+	c, err := d.Load()
+	if err != nil {
+		return err
+	}
+	return d.loop.Do(context.WithoutCancel(ctx), func(now deadline.Time) { d.engine.Reconfigure(now, c) })
+}

@@ -1,0 +1,113 @@
+package engine
+
+import (
+	"maps"
+	"reflect"
+	"slices"
+
+	"github.com/mld-agent/mld-agent/internal/config"
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/links"
+	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/selector"
+)
+
+// Reconfigure takes new, valid settings for the interfaces and upstreams. An
+// interface whose settings stay the same is not touched.
+func (e *Engine) Reconfigure(now deadline.Time, c config.Config) {
+	old := e.config
+	for _, i := range e.selected(nil) {
+		if !c.Covers(i.name) || c.Upstreams.Has(i.name) != i.upstream {
+			e.dismiss(now, i)
+		}
+	}
+	e.config = c
+	for _, i := range e.byName {
+		i.named = false
+	}
+	for _, name := range c.Names() {
+		e.follow(now, name).named = true
+	}
+
+	changed := !reflect.DeepEqual(old.Upstreams, c.Upstreams)
+	for _, i := range e.selected(nil) {
+		if settings := c.For(i.name); !reflect.DeepEqual(settings, i.config) {
+			e.applySettings(now, i, settings)
+			changed = true
+		}
+		e.forgetIfUnused(i)
+		e.flush(now, i)
+	}
+	for _, index := range slices.Sorted(maps.Keys(e.links)) {
+		if e.byIndex[index] == nil {
+			e.UpdateLink(now, links.Update{Link: e.links[index]})
+		}
+	}
+	if changed {
+		for _, i := range e.byName {
+			e.relayAll(now, i)
+		}
+		e.refreshAllRoutes(now)
+	}
+}
+
+// dismiss ends the agent's work on an interface, and tells the link so.
+func (e *Engine) dismiss(now deadline.Time, i *iface) {
+	e.stopAdvertising(now, i)
+	if i.host != nil {
+		// The port is about to close, so the retransmissions cannot wait their turn.
+		i.host.CloseAll(now)
+		for at := i.host.NextChange(); at != deadline.Never; at = i.host.NextChange() {
+			for _, message := range i.host.Advance(max(at, now)) {
+				e.send(now, i, &message)
+			}
+		}
+	}
+	e.stop(now, i, notify.Policy)
+	delete(e.byIndex, i.link.Index)
+	delete(e.byName, i.name)
+	i.removed, i.host = true, nil
+	e.flush(now, i)
+}
+
+func (e *Engine) applySettings(now deadline.Time, i *iface, settings config.Interface) {
+	old := i.config
+	i.config = settings
+	if i.router != nil && !reflect.DeepEqual(old.Router, settings.Router) {
+		i.settleSnapshot()
+		i.router.Reconfigure(now, settings.Router)
+	}
+	if i.host != nil {
+		i.host.Reconfigure(now, settings.Listener())
+	}
+	if i.upstream {
+		e.joinStatic(now, i, old.Router.Static)
+	}
+	if old.DiscoveryInterval != settings.DiscoveryInterval {
+		if settings.DiscoveryInterval == 0 {
+			e.stopAdvertising(now, i)
+		}
+		e.startAdvertising(now, i)
+	}
+}
+
+// ClearGroups withdraws the selected groups that were learned, queries for them
+// at once, and returns their number.
+func (e *Engine) ClearGroups(now deadline.Time, name string, groups selector.Prefixes) int {
+	i := e.byName[name]
+	if i == nil || i.router == nil {
+		return 0
+	}
+	i.settleSnapshot()
+	count := i.router.Forget(now, groups)
+	e.flush(now, i)
+	return count
+}
+
+// ClearCounters zeroes the packet counters of the selected interfaces.
+func (e *Engine) ClearCounters(interfaces selector.Interfaces) {
+	for _, i := range e.selected(interfaces) {
+		e.collectKernelDrops(i)
+		i.counters = Counters{}
+	}
+}
