@@ -105,6 +105,9 @@ func runTagged(tag, pattern string, flags, packages []string) error {
 // prepareNamespace returns a command prefix that gives a test the power to make namespaces, and
 // keeps it from the machine's own interfaces.
 func prepareNamespace() (string, error) {
+	if err := host.Install(host.Need{File: "/sbin/bridge", Package: "iproute2"}); err != nil {
+		return "", err
+	}
 	asRoot := host.AsRoot("unshare", "--net").Args
 	candidates := [][]string{asRoot}
 	if os.Geteuid() != 0 {
