@@ -44,19 +44,24 @@ type Table struct {
 	querier           bool
 	mtu               int
 
-	groups      map[address]*group
-	sources     int
-	listeners   int
-	trackedFrom deadline.Time // before this, listeners may be missing from any roster
+	permits func(source, group netip.Addr) bool
+
+	groups    map[address]*group
+	sources   int
+	listeners int
+	// Before either, listeners may be missing from any roster: they have not yet
+	// had the time to report, or a report was refused.
+	learnedAt, refusalsEnd deadline.Time
 	// expiries holds every group, no later than its earliest timer. A refresh
 	// leaves it alone; the group finds its real deadline when it comes due.
 	expiries deadline.Queue[*group]
 	pacer    pacer
 }
 
-// New returns an empty table of a non-querier, which appends to out.
-func New(config Config, timers mld.Timers, out *Output) *Table {
-	t := &Table{config: config, out: out, groups: map[address]*group{}}
+// New returns an empty table of a non-querier, which appends to out. The caller
+// admits records; permits covers the one way in which a source gets wanted without one.
+func New(config Config, timers mld.Timers, permits func(source, group netip.Addr) bool, out *Output) *Table {
+	t := &Table{config: config, out: out, permits: permits, groups: map[address]*group{}}
 	t.SetRole(false, timers)
 	return t
 }

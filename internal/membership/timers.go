@@ -75,6 +75,8 @@ func (t *Table) expireRequested(now deadline.Time, g *group) {
 // switchToInclude turns EXCLUDE(X,Y) into INCLUDE(X) (RFC 3810 §7.5). It
 // announces X before it withdraws (*,G), so that no source of X is ever unwanted.
 func (t *Table) switchToInclude(now deadline.Time, g *group, reason notify.Reason) {
+	// X also holds sources that were only ever blocked, which no admission has checked.
+	t.deleteSources(g, func(s source) bool { return !s.excluded && !t.permits(s.address.addr(), g.address.addr()) })
 	for i := range g.sources {
 		if s := &g.sources[i]; !s.excluded && now < s.timer {
 			t.added(g, s.address.addr(), false)

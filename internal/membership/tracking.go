@@ -69,8 +69,14 @@ func (t *Table) Listeners(now deadline.Time, group netip.Addr) []Listener {
 // ListenerCount returns the number of tracked listeners, summed over all groups.
 func (t *Table) ListenerCount() int { return t.listeners }
 
-// DistrustTracking suspends fast leave until every listener has had the chance to report.
-func (t *Table) DistrustTracking(until deadline.Time) { t.trackedFrom = until }
+// LearnUntil suspends fast leave until every listener has had the chance to report.
+func (t *Table) LearnUntil(end deadline.Time) { t.learnedAt = end }
+
+// NoteRefusal suspends fast leave for as long as a refused report would have
+// held: its sender may come to depend on what another listener joins.
+func (t *Table) NoteRefusal(now deadline.Time) {
+	t.refusalsEnd = max(t.refusalsEnd, now.Add(t.listeningInterval))
+}
 
 // track notes what a record tells of its sender.
 func (t *Table) track(now deadline.Time, g *group, from address, record mld.Record, version mld.Version) discard.Reason {
@@ -161,11 +167,16 @@ func (t *Table) prunesAtOnce(now deadline.Time, g *group, source netip.Addr) boo
 	if t.config.Leave != FastLeave {
 		return t.config.Leave == ImmediateLeave
 	}
-	if g.roster == nil || now < max(t.trackedFrom, g.roster.incompleteUntil, g.olderHostTimer) {
+	if g.roster == nil || now < max(t.learnedAt, t.refusalsEnd, g.roster.incompleteUntil, g.olderHostTimer) {
 		return false
 	}
 	for l := range maps.Values(g.roster.listeners) {
 		if l.filter.Wants(source) {
+			return false
+		}
+		// An IS_EX deletes the sources that others asked for (RFC 3810 §7.4.1).
+		// Only a query brings them back before the group falls to INCLUDE mode.
+		if source == anySource && slices.ContainsFunc(l.filter.Sources, func(a netip.Addr) bool { return g.find(a) == nil }) {
 			return false
 		}
 	}

@@ -26,6 +26,7 @@ func (t *Table) RecordOf(now deadline.Time, from netip.Addr, record mld.Record, 
 		}
 		var refusal discard.Reason
 		if g, refusal = t.create(now, record.Group.As16()); g == nil {
+			t.NoteRefusal(now)
 			return refusal
 		}
 	}
@@ -133,6 +134,7 @@ func (r *row) insert(i int, s source) bool {
 	inserted := r.insertSource(r.group, i, s)
 	if !inserted {
 		r.refusal = discard.SourceLimit
+		r.NoteRefusal(r.now)
 	}
 	return inserted
 }

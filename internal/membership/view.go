@@ -49,14 +49,24 @@ func (t *Table) HasOlderHost(now deadline.Time, group netip.Addr) bool {
 	return g != nil && now < g.olderHostTimer
 }
 
-// IsRefresh reports whether a record is a Current State Record that restates what
-// the table already wants.
-func (t *Table) IsRefresh(record mld.Record) bool {
-	g := t.groups[record.Group.As16()]
-	if g == nil || record.Type != mld.IsInclude && (record.Type != mld.IsExclude || !g.exclude) {
-		return false
+// Refresh returns the part of a record that only restates what the table wants,
+// and whether that is all of it. Where there is none, the part is an empty IS_IN.
+func (t *Table) Refresh(record mld.Record) (part mld.Record, whole bool) {
+	part = mld.Record{Type: mld.IsInclude, Group: record.Group}
+	switch g := t.groups[record.Group.As16()]; {
+	case g == nil:
+	case record.Type == mld.IsExclude && g.exclude:
+		return record, true
+	case record.Type == mld.IsExclude:
+		part.Sources = t.Filter(record.Group).Sources.Minus(filter.NewSet(record.Sources...))
+	case record.Type == mld.IsInclude:
+		unwanted := func(a netip.Addr) bool { return !g.wants(a) }
+		if !slices.ContainsFunc(record.Sources, unwanted) {
+			return record, true
+		}
+		part.Sources = slices.DeleteFunc(slices.Clone(record.Sources), unwanted)
 	}
-	return record.Type == mld.IsExclude || !slices.ContainsFunc(record.Sources, func(a netip.Addr) bool { return !g.wants(a) })
+	return part, false
 }
 
 // Filter returns what the link wants of a group.

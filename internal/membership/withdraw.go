@@ -30,6 +30,13 @@ func (t *Table) Withdraw(now deadline.Time, address netip.Addr, reason notify.Re
 		}
 		return doomed
 	})
+	if g.roster != nil {
+		for _, l := range g.roster.listeners {
+			if !l.filter.Exclude {
+				l.filter.Sources = l.filter.Sources.Where(keep)
+			}
+		}
+	}
 	if g.exclude && !keep(anySource) {
 		t.switchToInclude(now, g, reason)
 	}

@@ -26,7 +26,8 @@ type Policy struct {
 
 // Bounds reports whether the interface is a scope boundary for group.
 func (p *Policy) Bounds(group netip.Addr) bool {
-	return mld.IsRoutable(group) && mld.Scope(group) <= p.ScopeBoundary
+	const global = 0xe // which the reserved scope F counts as (RFC 4291 §2.7)
+	return mld.IsRoutable(group) && min(mld.Scope(group), global) <= p.ScopeBoundary
 }
 
 // Permits reports whether a stream may be asked for and sent here. The zero

@@ -42,9 +42,8 @@ func (r *Router) apply(now deadline.Time, c claim, refreshOnly bool) {
 		mapped = r.mapToSources(&c)
 		reason = r.admit(&c, mapped)
 	}
-	if reason == discard.None && refreshOnly && !r.table.IsRefresh(c.Record) {
-		reason = discard.RateLimit
-		r.table.DistrustTracking(now.Add(r.election.Timers().ListeningInterval())) // a listener may go unseen
+	if reason == discard.None && refreshOnly {
+		reason = r.admitExcess(now, &c)
 	}
 	switch {
 	case reason != discard.None:
@@ -61,10 +60,16 @@ func (r *Router) apply(now deadline.Time, c claim, refreshOnly bool) {
 // mapToSources applies an SSM mapping, and reports whether there is one.
 func (r *Router) mapToSources(c *claim) bool {
 	sources := r.config.mappedSources(c.Group)
-	if len(sources) > 0 && c.Type.IsExclude() {
-		c.Type, c.Sources = mld.IsInclude, sources.Minus(filter.NewSet(c.Sources...))
+	if len(sources) == 0 {
+		return false
 	}
-	return len(sources) > 0
+	if c.Type.IsExclude() {
+		if len(c.Sources) > 0 {
+			sources = sources.Minus(filter.NewSet(c.Sources...))
+		}
+		c.Type, c.Sources = mld.IsInclude, sources
+	}
+	return true
 }
 
 // admit says why a claim must be ignored, or cuts it down to what is permitted.
@@ -85,6 +90,20 @@ func (r *Router) admit(c *claim, mapped bool) discard.Reason {
 		r.note(r.forbidden(c.Group), c)
 	}
 	return discard.None
+}
+
+// admitExcess refuses a claim that is more than a refresh, but still keeps alive
+// whatever it shares with the table.
+func (r *Router) admitExcess(now deadline.Time, c *claim) discard.Reason {
+	part, whole := r.table.Refresh(c.Record)
+	if whole {
+		return discard.None
+	}
+	r.table.NoteRefusal(now)
+	if len(part.Sources) > 0 {
+		r.table.RecordOf(now, c.from, part, c.version)
+	}
+	return discard.RateLimit
 }
 
 func (r *Router) forbidden(group netip.Addr) discard.Reason {

@@ -22,7 +22,7 @@ type Config struct {
 	SSMRange    selector.Prefixes
 	SSMMappings []SSMMapping
 	Policy      policy.Policy
-	// Static is wanted whether or not anybody reports it.
+	// Static is wanted whether or not anybody reports it, unless Policy forbids it.
 	Static map[netip.Addr]filter.Filter
 }
 
@@ -44,11 +44,26 @@ func DefaultConfig() Config {
 // mappedSources returns the sources of every mapping that holds group.
 func (c *Config) mappedSources(group netip.Addr) (sources filter.Set) {
 	for _, mapping := range c.SSMMappings {
-		if mapping.Groups.Contains(group) {
+		switch {
+		case !mapping.Groups.Contains(group):
+		case sources == nil:
+			sources = mapping.Sources // the usual case, without a copy
+		default:
 			sources = sources.Union(mapping.Sources)
 		}
 	}
 	return sources
+}
+
+// PermittedStatic returns as much of Static as the policy permits.
+func (c *Config) PermittedStatic() map[netip.Addr]filter.Filter {
+	permitted := make(map[netip.Addr]filter.Filter, len(c.Static))
+	for group, f := range c.Static {
+		if f = c.Policy.Restrict(group, f); !f.IsNone() {
+			permitted[group] = f
+		}
+	}
+	return permitted
 }
 
 // permits reports whether a report may put a source, or with the zero source an

@@ -203,6 +203,7 @@ func (r *rig) describeChange(c notify.Change) string {
 	}
 	return text + map[notify.Reason]string{
 		notify.Leave: " leave", notify.Timeout: " timeout", notify.LinkLoss: " link", notify.FilterChange: " filter",
+		notify.Policy: " policy", notify.Cleared: " cleared",
 	}[c.Reason]
 }
 

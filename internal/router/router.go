@@ -52,11 +52,11 @@ func New(now deadline.Time, config Config, out *Output) *Router {
 		config:   config,
 		out:      out,
 		election: querier.New(config.Version, config.Timers),
-		table:    membership.New(config.Config, config.Timers, &out.Output),
 		static:   map[netip.Addr]*staticGroup{},
 	}
+	r.table = membership.New(config.Config, config.Timers, r.config.permits, &out.Output)
 	r.learnFor(now, config.Timers.ListeningInterval()) // an observer waits for somebody else's queries
-	r.setStatic(now, config.Static)
+	r.setStatic(now, config.PermittedStatic())
 	return r
 }
 
@@ -71,7 +71,7 @@ func (r *Router) Learning() bool { return r.learned != deadline.Never }
 
 func (r *Router) learnFor(now deadline.Time, d time.Duration) {
 	r.learned = now.Add(d)
-	r.table.DistrustTracking(r.learned)
+	r.table.LearnUntil(r.learned)
 }
 
 // SetAddress gives the router a link-local address to query from, or takes it
@@ -167,18 +167,21 @@ func (r *Router) Forget(now deadline.Time, groups selector.Prefixes) (count int)
 		}
 	}
 	r.mergeStatic(first)
-	r.relearn(now)
+	r.relearn(now, false)
 	return count
 }
 
-// relearn sends a General Query out of turn, even as non-querier: coming from
-// a higher address, it leaves the election as it is.
-func (r *Router) relearn(now deadline.Time) {
+// relearn waits for the answers to a General Query. Unless one has just been
+// asked it sends one out of turn, even as non-querier: coming from a higher
+// address, it leaves the election as it is.
+func (r *Router) relearn(now deadline.Time, asked bool) {
 	timers := r.election.Timers()
 	wait := timers.ListeningInterval()
 	if r.election.Address().IsValid() {
-		r.out.Messages = append(r.out.Messages, timers.Query(r.config.Version, netip.Addr{}))
 		wait = timers.QueryResponseInterval
+		if !asked {
+			r.out.Messages = append(r.out.Messages, timers.Query(r.config.Version, netip.Addr{}))
+		}
 	}
 	if r.Learning() {
 		wait = max(wait, r.learned.Sub(now))
@@ -190,23 +193,22 @@ func (r *Router) relearn(now deadline.Time) {
 // and asks for what the old ones may have refused.
 func (r *Router) Reconfigure(now deadline.Time, config Config) {
 	old := r.config
-	r.setStatic(now, config.Static)
 	r.config = config
+	r.setStatic(now, config.PermittedStatic())
 	r.table.Reconfigure(config.Config)
 	r.election.Reconfigure(now, config.Version, config.Timers)
 	sent := len(r.out.Messages)
 	r.SetAddress(now, r.address)
 	r.AdvanceElection(now)
-	if len(r.out.Messages) == sent {
-		r.relearn(now)
-	}
+	r.relearn(now, len(r.out.Messages) > sent)
 
 	first := len(r.out.Changes)
 	for _, group := range r.table.Addresses() {
 		r.table.Withdraw(now, group, notify.Policy, func(source netip.Addr) bool { return config.permits(source, group) })
 		// The table does not record how it came by an entry, so ask who still wants it.
-		remapped := !slices.Equal(old.mappedSources(group), config.mappedSources(group))
-		if remapped || config.IgnoreV1 && r.table.HasOlderHost(now, group) {
+		mapped := config.mappedSources(group)
+		mayBeV1 := len(mapped) > 0 || r.table.HasOlderHost(now, group)
+		if !slices.Equal(old.mappedSources(group), mapped) || config.IgnoreV1 && !old.IgnoreV1 && mayBeV1 {
 			r.table.Doubt(now, group)
 		}
 	}

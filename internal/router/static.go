@@ -59,9 +59,11 @@ func (r *Router) Addresses() []netip.Addr {
 func (r *Router) Size() (groups, sources int) {
 	groups, sources = r.table.Size()
 	for group, static := range r.static {
-		if !r.table.Has(group) {
-			groups, sources = groups+1, sources+len(static.announced.Sources)
+		learned, found := r.table.Group(static.since, group)
+		if !found {
+			groups++
 		}
+		sources += len(static.announced.Sources) - len(learned.Sources)
 	}
 	return groups, sources
 }
