@@ -41,6 +41,7 @@ has the kernel forward those groups, and streams every change over gRPC.`,
 	}
 	root.AddCommand(
 		newRunCommand(),
+		newCheckCommand(),
 		newShowCommand(),
 		newWatchCommand(),
 		newFRRCommand(),

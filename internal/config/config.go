@@ -1,15 +1,12 @@
-// Package config holds the agent's settings, and checks them.
+// Package config holds the agent's settings, and reads them from a file and flags.
 package config
 
 import (
-	"errors"
-	"fmt"
 	"slices"
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/hub"
 	"github.com/mld-agent/mld-agent/internal/listener"
-	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 	"github.com/mld-agent/mld-agent/internal/proxy"
 	"github.com/mld-agent/mld-agent/internal/router"
@@ -30,7 +27,11 @@ type Config struct {
 	Hub        hub.Limits
 	// MetricsListen is the address of the metrics and health endpoints. Empty serves none.
 	MetricsListen string
+	Log           Log
 }
+
+// Log holds the level and format of the log.
+type Log struct{ Level, Format string }
 
 // API holds who may reach the API, beyond the socket's owner.
 type API struct {
@@ -112,6 +113,7 @@ func Default() Config {
 		Interface:  Interface{Router: router.DefaultConfig()},
 		Forwarding: Forwarding{Kernel: true, MaxRoutes: mroute.DefaultLimit, IdleTimeout: mroute.DefaultIdleTimeout, HoldTime: time.Minute},
 		Hub:        hub.DefaultLimits(),
+		Log:        Log{Level: "info", Format: "text"},
 	}
 }
 
@@ -132,49 +134,4 @@ func (c *Config) Names() []string {
 		}
 	}
 	return names
-}
-
-// Validate reports every setting that is out of range.
-func (c *Config) Validate() error {
-	const maxCount, maxTable = 255, 1 << 24
-	timers := c.Router.Timers
-	maxDelay := mld.MaxResponseDelayV2
-	if c.Router.Version == mld.V1 {
-		maxDelay = mld.MaxResponseDelayV1
-	}
-	errs := []error{
-		inRange("mld-version", c.Router.Version, mld.V1, mld.V2),
-		inRange("robustness", timers.Robustness, 1, maxCount),
-		inRange("query-interval", timers.QueryInterval, time.Second, mld.MaxQueryInterval),
-		inRange("query-response-interval", timers.QueryResponseInterval, time.Millisecond, maxDelay),
-		inRange("last-listener-query-interval", timers.LastListenerQueryInterval, time.Millisecond, maxDelay),
-		inRange("unsolicited-report-interval", c.Host.UnsolicitedReportInterval, 0, time.Hour),
-		inRange("max-groups", c.Router.MaxGroups, 1, maxTable),
-		inRange("max-group-sources", c.Router.MaxSources, 1, 1<<14),
-		inRange("max-routes", c.Forwarding.MaxRoutes, 1, maxTable),
-		inRange("route-idle-timeout", c.Forwarding.IdleTimeout, time.Second, 24*time.Hour),
-	}
-	if timers.QueryResponseInterval >= timers.QueryInterval { // RFC 3810 §9.3
-		errs = append(errs, fmt.Errorf("--query-response-interval (%v) must be shorter than --query-interval (%v)",
-			timers.QueryResponseInterval, timers.QueryInterval))
-	}
-	for n, upstream := range c.Upstreams {
-		if c.Upstreams[:n].Has(upstream.Name) {
-			errs = append(errs, fmt.Errorf("--upstream %s is given twice: list all its prefixes in one", upstream.Name))
-		}
-		if slices.Contains(c.Interfaces, selector.Pattern(upstream.Name)) {
-			errs = append(errs, fmt.Errorf("%s is given both as --upstream and as --interface", upstream.Name))
-		}
-	}
-	if len(c.Interfaces)+len(c.Upstreams) == 0 {
-		errs = append(errs, errors.New("no interface given: name one or more with --interface"))
-	}
-	return errors.Join(errs...)
-}
-
-func inRange[T ~uint8 | ~int | ~int64](flag string, value, low, high T) error {
-	if value < low || value > high {
-		return fmt.Errorf("--%s is %v, but must be from %v to %v", flag, value, low, high)
-	}
-	return nil
 }

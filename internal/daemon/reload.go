@@ -19,10 +19,13 @@ type reloads struct {
 	succeeded, failed atomic.Uint64
 }
 
+var hangups = make(chan os.Signal, 1)
+
+// CatchHangups keeps SIGHUP from ending the process, from now on. One that comes
+// before the agent runs is acted on once it does, since the file may have changed.
+func CatchHangups() { signal.Notify(hangups, syscall.SIGHUP) }
+
 func (d *daemon) reloadOnSignal(ctx context.Context) error {
-	hangups := make(chan os.Signal, 1)
-	signal.Notify(hangups, syscall.SIGHUP)
-	defer signal.Stop(hangups)
 	for {
 		select {
 		case <-hangups:
@@ -55,5 +58,17 @@ func (d *daemon) applyConfig(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return d.loop.Do(context.WithoutCancel(ctx), func(now deadline.Time) { d.engine.Reconfigure(now, c) })
+	if err := d.Config.CheckReload(c); err != nil {
+		return err
+	}
+	// A caller that hangs up must not leave the outcome in doubt.
+	ctx = context.WithoutCancel(ctx)
+	if err := d.loop.Do(ctx, func(now deadline.Time) {
+		d.engine.Reconfigure(now, c)
+		d.Config.Interfaces, d.Config.Upstreams = c.Interfaces, c.Upstreams
+	}); err != nil {
+		return err
+	}
+	d.warnOfMissingInterfaces(ctx)
+	return nil
 }

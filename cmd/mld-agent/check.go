@@ -1,0 +1,71 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+	"go.yaml.in/yaml/v3"
+
+	"github.com/mld-agent/mld-agent/internal/config"
+)
+
+func newCheckCommand() *cobra.Command {
+	var asYAML, asJSON bool
+	cmd := &cobra.Command{
+		Use:   "check FILE",
+		Short: "Check a configuration file",
+		Long: `Report every error in a configuration file, with its line. The exit status is 1
+if there is one. It takes the flags of run, and needs no privileges.`,
+		Example: `  mld-agent check /etc/mld-agent/mld-agent.yaml
+  mld-agent check --print mld-agent.yaml --query-interval 60s`,
+		Args: cobra.ExactArgs(1),
+	}
+	cmd.Flags().BoolVar(&asYAML, "print", false, "print the settings that result, as YAML")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print the errors, or the settings that result, as JSON")
+	loader := addConfigFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		path, out := args[0], cmd.OutOrStdout()
+		c, err := loader.Load(path)
+		invalid, isInvalid := errors.AsType[*config.InvalidError](err)
+		switch {
+		case isInvalid:
+			return reportProblems(cmd, path, invalid.Problems, asJSON)
+		case err != nil:
+			return err
+		case asJSON:
+			return json.NewEncoder(out).Encode(checkResult{Valid: true, Errors: []config.Problem{}, Config: c.Resolved()})
+		case asYAML:
+			return printYAML(out, c.Resolved())
+		default:
+			_, err = fmt.Fprintf(out, "%s is valid\n", path)
+			return err
+		}
+	}
+	return cmd
+}
+
+type checkResult struct {
+	Valid  bool             `json:"valid"`
+	Errors []config.Problem `json:"errors"`
+	Config any              `json:"config,omitempty"`
+}
+
+func reportProblems(cmd *cobra.Command, path string, problems []config.Problem, asJSON bool) error {
+	verdict := fmt.Errorf("%s is not valid", path)
+	if asJSON {
+		return errors.Join(verdict, json.NewEncoder(cmd.OutOrStdout()).Encode(checkResult{Errors: problems}))
+	}
+	for _, problem := range problems {
+		cmd.PrintErrln(problem)
+	}
+	return verdict
+}
+
+func printYAML(out io.Writer, document any) error {
+	encoder := yaml.NewEncoder(out)
+	encoder.SetIndent(2)
+	return errors.Join(encoder.Encode(document), encoder.Close())
+}

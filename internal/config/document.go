@@ -1,0 +1,222 @@
+package config
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+// The limits on a file. Depth and values are counted with aliases expanded.
+const (
+	maxFileSize = 1 << 20
+	maxDepth    = 16
+	maxValues   = 1 << 18
+)
+
+// document returns the root of a file, with aliases resolved, or nil if there is none to read.
+func (r *report) document(data []byte) *yaml.Node {
+	if len(data) > maxFileSize {
+		r.addf(origin{}, "the file is larger than %d MiB", maxFileSize>>20)
+		return nil
+	}
+	text, err := encodingOf(data).NewDecoder().Bytes(data)
+	if err != nil {
+		r.addf(origin{}, "the file is not text: %v", err)
+		return nil
+	}
+	source := tidy.Replace(string(text))
+	decoder := yaml.NewDecoder(strings.NewReader(source))
+	root := &yaml.Node{Kind: yaml.MappingNode}
+	for found := false; ; {
+		var document yaml.Node
+		switch err := decoder.Decode(&document); {
+		case errors.Is(err, io.EOF):
+			if budget := maxValues; !r.expand(root, 0, &budget) {
+				return nil
+			}
+			return root
+		case err != nil:
+			r.syntaxError(err, source)
+			return nil
+		case isNull(document.Content[0]):
+		case found:
+			r.addf(origin{line: document.Line}, "a second YAML document starts here, but the file must hold one")
+			return nil
+		default:
+			root, found = document.Content[0], true
+		}
+	}
+}
+
+// tidy undoes what editors and web pages add unseen: other line ends, no-break
+// and zero-width spaces, byte-order marks and the end-of-file mark of DOS.
+var tidy = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\u00a0", " ", "\u200b", "", "\ufeff", "", "\x1a", "")
+
+// encodingOf goes by the byte-order mark, or else by the zeros around the first
+// character (YAML 1.2 §5.2). Bytes of a legacy code page decode to U+FFFD, which
+// does no harm in a comment and is refused in a value.
+func encodingOf(data []byte) encoding.Encoding {
+	starts := func(offset int, prefix string) bool {
+		return len(data) >= offset && bytes.HasPrefix(data[offset:], []byte(prefix))
+	}
+	switch {
+	case starts(0, "\x00\x00"):
+		return utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)
+	case starts(0, "\xff\xfe\x00\x00"), starts(1, "\x00\x00\x00"):
+		return utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)
+	case starts(0, "\xfe\xff"), starts(0, "\x00"):
+		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
+	case starts(0, "\xff\xfe"), starts(1, "\x00"):
+		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
+	default:
+		return unicode.UTF8
+	}
+}
+
+var yamlError = regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)`)
+
+// syntaxTraps are the usual causes of a syntax error, which the parser's message does not name.
+var syntaxTraps = []struct {
+	pattern *regexp.Regexp
+	advice  string
+}{
+	{regexp.MustCompile(`^ *\t`), "indent with spaces, not tabs"},
+	{regexp.MustCompile(`^[^#]*[:-] +\*(\W|$)`), `put a value that starts with * in quotes: "*"`},
+	{regexp.MustCompile(`^[^#]*([\[,] *::|::( |,|]|}|$))`), `put an address that starts or ends with a colon in quotes: "::/0"`},
+}
+
+func (r *report) syntaxError(err error, source string) {
+	parts := yamlError.FindStringSubmatch(err.Error())
+	line, _ := strconv.Atoi(parts[1]) // zero if the parser names none
+	message := parts[2]
+	if strings.Contains(message, "exceeded max depth") {
+		r.tooDeep(line)
+		return
+	}
+	if strings.Contains(message, "unknown anchor") {
+		message = excerpt(message) + ": put a glob that starts with * in quotes"
+	}
+	// The parser may name the line before the fault.
+	lines := strings.Split(source, "\n")
+	for n := max(line-1, 0); n < min(line+1, len(lines)); n++ {
+		for _, trap := range syntaxTraps {
+			if trap.pattern.MatchString(lines[n]) {
+				r.addf(origin{line: n + 1}, "not valid YAML: %s: %s", message, trap.advice)
+				return
+			}
+		}
+	}
+	r.addf(origin{line: line}, "not valid YAML: %s", message)
+}
+
+func (r *report) tooDeep(line int) {
+	r.addf(origin{line: line}, "the file is nested more than %d levels deep", maxDepth)
+}
+
+// expand replaces each alias below n with its anchor, and reports whether the result is within the limits.
+func (r *report) expand(n *yaml.Node, depth int, budget *int) bool {
+	const bytesPerValue = 64 // so that aliases cannot multiply one long value
+	if *budget -= 1 + len(n.Value)/bytesPerValue; *budget < 0 {
+		r.addf(origin{}, "the file holds more than %d values, with its aliases expanded", maxValues)
+		return false
+	}
+	if depth > maxDepth {
+		r.tooDeep(n.Line)
+		return false
+	}
+	for index, child := range n.Content {
+		if child.Kind == yaml.AliasNode {
+			n.Content[index] = child.Alias
+		}
+		if !r.expand(n.Content[index], depth+1, budget) {
+			return false
+		}
+	}
+	return true
+}
+
+// value is a part of the file, or the text of a flag, that is yet to be read.
+type value struct {
+	origin
+	node *yaml.Node
+}
+
+func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }
+
+// fields returns the values of a mapping by key. Place names it in messages.
+func (r *report) fields(v value, place string, names ...string) map[string]value {
+	fields := map[string]value{}
+	if v.node == nil || isNull(v.node) {
+		return fields
+	}
+	if v.node.Kind != yaml.MappingNode {
+		r.addf(v.origin, "%s is %s, but must hold keys, as in \"%s: ...\"", place, describe(v.node), names[0])
+		return fields
+	}
+	var merged []value
+	for pair := range slices.Chunk(v.node.Content, 2) {
+		field := value{origin{strings.TrimSpace(pair[0].Value), pair[0].Line}, pair[1]}
+		switch first, repeated := fields[field.key]; {
+		case pair[0].ShortTag() == "!!merge":
+			merged = append(merged, r.items(field)...)
+		case repeated:
+			r.addf(field.origin, "%s is given twice: first on line %d", field.key, first.line)
+		case slices.Contains(names, field.key):
+			fields[field.key] = field
+		default:
+			r.unknownKey(field.origin, place, names)
+		}
+	}
+	for _, other := range merged {
+		for name, field := range r.fields(other, place, names...) {
+			if _, given := fields[name]; !given {
+				fields[name] = field
+			}
+		}
+	}
+	return fields
+}
+
+// items returns the items of a list. One item may stand without a list around it.
+func (r *report) items(v value) (items []value) {
+	const maxItems = 4096
+	switch {
+	case v.node == nil:
+	case v.node.Kind != yaml.SequenceNode:
+		items = append(items, v)
+	case len(v.node.Content) > maxItems:
+		r.addf(v.origin, "%s has %d items, but may have %d", v.key, len(v.node.Content), maxItems)
+	default:
+		for _, node := range v.node.Content {
+			items = append(items, value{origin{v.key, node.Line}, node})
+		}
+	}
+	return items
+}
+
+var plainWord = regexp.MustCompile(`^[\w.:/*+-]+$`)
+
+// describe names a value in a message.
+func describe(n *yaml.Node) string {
+	switch text := excerpt(strings.TrimSpace(n.Value)); {
+	case n.Kind == yaml.SequenceNode:
+		return "a list"
+	case n.Kind == yaml.MappingNode:
+		return "a mapping"
+	case text == "":
+		return "empty"
+	case plainWord.MatchString(text):
+		return text
+	default:
+		return strconv.Quote(text)
+	}
+}

@@ -1,0 +1,87 @@
+package config
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/discovery"
+	"github.com/mld-agent/mld-agent/internal/filter"
+	"github.com/mld-agent/mld-agent/internal/membership"
+)
+
+// draft is a Config with a field for every key, also where several keys make one setting.
+type draft struct {
+	Config
+	fastLeave, immediateLeave bool
+	discovery                 bool
+	discoveryInterval         time.Duration
+	static                    []staticJoin
+}
+
+// newDraft is the inverse of finish.
+func newDraft(c Config) draft {
+	d := draft{
+		Config:    c,
+		fastLeave: c.Router.Leave == membership.FastLeave, immediateLeave: c.Router.Leave == membership.ImmediateLeave,
+		discovery: c.DiscoveryInterval > 0, discoveryInterval: discovery.DefaultInterval,
+	}
+	if d.discovery {
+		d.discoveryInterval = c.DiscoveryInterval
+	}
+	for _, group := range slices.SortedFunc(maps.Keys(c.Router.Static), netip.Addr.Compare) {
+		f := c.Router.Static[group]
+		if f.Exclude {
+			d.static = append(d.static, staticJoin{group: group})
+		}
+		for _, source := range f.Sources {
+			d.static = append(d.static, staticJoin{group: group, source: source})
+		}
+	}
+	return d
+}
+
+// with returns d with the settings applied.
+func (d draft) with(settings layer) *draft {
+	for _, s := range settings {
+		if !s.faulty {
+			s.apply(&d)
+		}
+	}
+	return &d
+}
+
+func (d *draft) finish() Config {
+	c := d.Config
+	if d.fastLeave {
+		c.Router.Leave, c.Router.TrackListeners = membership.FastLeave, true
+	}
+	if d.immediateLeave {
+		c.Router.Leave = membership.ImmediateLeave
+	}
+	if d.discovery {
+		c.DiscoveryInterval = d.discoveryInterval
+	}
+	c.Router.Static = staticFilters(d.static)
+	return c
+}
+
+// staticFilters merges joins by group. An any-source join covers the others.
+func staticFilters(joins []staticJoin) map[netip.Addr]filter.Filter {
+	if len(joins) == 0 {
+		return nil
+	}
+	sources := map[netip.Addr][]netip.Addr{}
+	for _, join := range joins {
+		sources[join.group] = append(sources[join.group], join.source)
+	}
+	filters := map[netip.Addr]filter.Filter{}
+	for group, list := range sources {
+		filters[group] = filter.Any
+		if !slices.Contains(list, netip.Addr{}) {
+			filters[group] = filter.Filter{Sources: filter.NewSet(list...)}
+		}
+	}
+	return filters
+}

@@ -1,0 +1,179 @@
+package config
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"slices"
+
+	"github.com/mld-agent/mld-agent/internal/policy"
+	"github.com/mld-agent/mld-agent/internal/proxy"
+	"github.com/mld-agent/mld-agent/internal/selector"
+)
+
+// Loader makes a Config of the defaults, a file on top of them, and the flags on top of that.
+type Loader struct {
+	// DefaultSocket is the API's socket, unless the file or a flag names another.
+	DefaultSocket string
+
+	flags                 map[*key]string
+	interfaces, upstreams []string
+}
+
+// Load reads the file at path, or only the flags if path is empty. Faults in
+// either are returned as an *InvalidError.
+func (l *Loader) Load(path string) (Config, error) {
+	if path == "" {
+		return l.Parse("", nil)
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return Config{}, fmt.Errorf("read the configuration: %w", err)
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
+	if err != nil {
+		return Config{}, fmt.Errorf("read the configuration: %w", err)
+	}
+	return l.Parse(path, data)
+}
+
+// Parse is Load for a file's content. The name is for messages.
+func (l *Loader) Parse(name string, data []byte) (Config, error) {
+	r := &report{file: name, keys: keys}
+	root := r.document(data)
+	if root == nil {
+		return Config{}, r.err()
+	}
+	raw := r.readFile(value{origin{line: root.Line}, root})
+	l.readFlags(r, &raw)
+	if len(raw.entries) == 0 && len(r.problems) == 0 {
+		r.addf(origin{}, "no interface given: name one or more with --interface, or under interfaces in the file")
+	}
+	c := (&resolver{report: r, raw: raw, start: l.start(), said: map[Problem]bool{}}).resolve()
+	if err := r.err(); err != nil {
+		return Config{}, err
+	}
+	return c, nil
+}
+
+func (l *Loader) start() draft {
+	c := Default()
+	c.Socket = l.DefaultSocket
+	return newDraft(c)
+}
+
+// setting is a value that was given for a key.
+type setting struct {
+	origin
+	apply func(*draft)
+	// faulty settings have been reported, so nothing is concluded from them.
+	faulty bool
+}
+
+// layer holds settings by the path of their key.
+type layer map[string]setting
+
+// stack merges layers, of which later ones win.
+func stack(layers ...layer) layer {
+	merged := layer{}
+	for _, l := range layers {
+		maps.Copy(merged, l)
+	}
+	return merged
+}
+
+// entry is an item of interfaces or upstreams, or the flag that stands for one.
+type entry struct {
+	origin
+	pattern  selector.Pattern
+	settings layer
+	upstream bool
+	streams  policy.Rule // those that an upstream carries
+}
+
+// rawConfig holds what was given, each value checked alone.
+type rawConfig struct {
+	common, flags layer
+	entries       []entry
+}
+
+func (r *report) readFile(root value) rawConfig {
+	raw := rawConfig{common: layer{}}
+	sections := r.fields(root, "the file", slices.Concat([]string{sectionInterfaces, sectionUpstreams, sectionDefaults}, fixedSections)...)
+	for _, section := range append([]string{sectionDefaults}, fixedSections...) {
+		list := keysOf(section)
+		maps.Copy(raw.common, r.readSettings(list, r.fields(sections[section], section, namesOf(list)...)))
+	}
+	for _, section := range []string{sectionInterfaces, sectionUpstreams} {
+		if v, given := sections[section]; given && !isNull(v.node) {
+			for _, item := range r.items(v) {
+				raw.add(r, r.readEntry(section, item))
+			}
+		}
+	}
+	return raw
+}
+
+func (r *report) readSettings(list []*key, fields map[string]value) layer {
+	settings := layer{}
+	for _, k := range list {
+		if v, given := fields[k.name]; given {
+			settings[k.path()] = r.readSetting(k, v)
+		}
+	}
+	return settings
+}
+
+func (r *report) readSetting(k *key, v value) setting {
+	before := len(r.problems)
+	apply := k.read(r, v)
+	return setting{v.origin, apply, len(r.problems) > before}
+}
+
+func (r *report) readEntry(section string, item value) entry {
+	e := entry{origin: item.origin, upstream: section == sectionUpstreams}
+	fields := map[string]value{keyName: item} // a name may stand alone
+	if list := keysOf(section); len(item.node.Content) > 0 {
+		names := append([]string{keyName}, namesOf(list)...)
+		if e.upstream {
+			names = append(names, keyGroups, keySources)
+		}
+		fields, _ = r.record(item, 1, names...)
+		e.settings, e.streams = r.readSettings(list, fields), r.streams(fields)
+	}
+	if name, given := fields[keyName]; given {
+		e.pattern = interfacePattern.read(r, name)
+		if e.upstream && e.pattern.IsGlob() {
+			r.addf(name.origin, "%s is %s, a glob, but an upstream needs a name", name.key, e.pattern)
+		}
+	}
+	return e
+}
+
+// add takes an entry, unless it has no valid name or the name is taken. A flag
+// may repeat an entry of the file, which then keeps its settings.
+func (raw *rawConfig) add(r *report, e entry) {
+	n := slices.IndexFunc(raw.entries, func(other entry) bool { return other.pattern == e.pattern })
+	if n < 0 {
+		if e.pattern != "" {
+			raw.entries = append(raw.entries, e)
+		}
+		return
+	}
+	switch first := &raw.entries[n]; {
+	case first.upstream != e.upstream:
+		r.addf(e.origin, "%s is given both as an upstream and as an interface", e.pattern)
+	case !e.isFlag():
+		r.addf(e.origin, "%s is given twice in %s: first on line %d", e.pattern, e.key, first.line)
+	case e.upstream && first.isFlag():
+		r.addf(e.origin, "--upstream %s is given twice: list all its prefixes in one", e.pattern)
+	case len(e.streams.Groups)+len(e.streams.Sources) > 0:
+		first.origin, first.streams = e.origin, e.streams
+	}
+}
+
+func (e *entry) asUpstream() proxy.Upstream {
+	return proxy.Upstream{Name: string(e.pattern), Groups: e.streams.Groups, Sources: e.streams.Sources}
+}
