@@ -90,7 +90,7 @@ func (e *Engine) follow(now deadline.Time, name string) *iface {
 	i := e.byName[name]
 	if i == nil {
 		i = &iface{
-			name: name, upstream: e.config.Upstreams.Has(name), config: e.config.For(name),
+			name: name, upstream: e.config.Upstreams.Has(name), config: e.settingsFor(name),
 			socket: e.NewSocket(), retryAt: deadline.Never,
 		}
 		i.election.iface = i
@@ -101,6 +101,14 @@ func (e *Engine) follow(now deadline.Time, name string) *iface {
 		e.byName[name] = i
 	}
 	return i
+}
+
+// settingsFor leaves out the static groups that the interface's policy forbids,
+// so that an upstream does not report them.
+func (e *Engine) settingsFor(name string) config.Interface {
+	settings := e.config.For(name)
+	settings.Router.Static = settings.Router.PermittedStatic()
+	return settings
 }
 
 func (e *Engine) loseLink(now deadline.Time, i *iface) {

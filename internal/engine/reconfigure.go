@@ -31,17 +31,20 @@ func (e *Engine) Reconfigure(now deadline.Time, c config.Config) {
 
 	changed := !reflect.DeepEqual(old.Upstreams, c.Upstreams)
 	for _, i := range e.selected(nil) {
-		if settings := c.For(i.name); !reflect.DeepEqual(settings, i.config) {
+		if settings := e.settingsFor(i.name); !reflect.DeepEqual(settings, i.config) {
 			e.applySettings(now, i, settings)
 			changed = true
 		}
-		e.forgetIfUnused(i)
-		e.flush(now, i)
 	}
 	for _, index := range slices.Sorted(maps.Keys(e.links)) {
 		if e.byIndex[index] == nil {
 			e.UpdateLink(now, links.Update{Link: e.links[index]})
 		}
+	}
+	// Only now, lest a new interface be called absent although its link is there.
+	for _, i := range e.selected(nil) {
+		e.forgetIfUnused(i)
+		e.flush(now, i)
 	}
 	if changed {
 		for _, i := range e.byName {
@@ -79,6 +82,7 @@ func (e *Engine) applySettings(now deadline.Time, i *iface, settings config.Inte
 	}
 	if i.host != nil {
 		i.host.Reconfigure(now, settings.Listener())
+		i.host.Restrict(now, settings.Router.Policy.Restrict)
 	}
 	if i.upstream {
 		e.joinStatic(now, i, old.Router.Static)
@@ -89,6 +93,7 @@ func (e *Engine) applySettings(now deadline.Time, i *iface, settings config.Inte
 		}
 		e.startAdvertising(now, i)
 	}
+	e.flush(now, i)
 }
 
 // ClearGroups withdraws the selected groups that were learned, queries for them

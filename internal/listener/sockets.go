@@ -89,6 +89,17 @@ func (l *Listener) CloseAll(now deadline.Time) {
 	l.closeWhere(now, func(socketFilter) bool { return true })
 }
 
+// Restrict cuts every socket's filters down to what permitted leaves of them.
+func (l *Listener) Restrict(now deadline.Time, permitted func(group netip.Addr, f filter.Filter) filter.Filter) {
+	for _, g := range l.groups {
+		for n := range g.sockets {
+			g.sockets[n].filter = permitted(g.address, g.sockets[n].filter)
+		}
+		g.sockets = slices.DeleteFunc(g.sockets, func(s socketFilter) bool { return s.filter.IsNone() })
+		l.merge(now, g)
+	}
+}
+
 func (l *Listener) closeWhere(now deadline.Time, closed func(socketFilter) bool) {
 	for _, g := range l.groups {
 		if slices.ContainsFunc(g.sockets, closed) {
