@@ -78,7 +78,7 @@ upstreams:
 # A change to anything below needs a restart. A reload refuses it.
 forwarding:
   mode: kernel                        # off leaves MRT6 to a PIM daemon
-  table: default                      # or the number of an MRT6 table
+  table: auto                         # the default MRT6 table, or a number
   max-routes: 65536
   route-idle-timeout: 60s
   graceful-restart: false             # keep forwarding while the agent restarts

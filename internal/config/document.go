@@ -6,6 +6,7 @@ import (
 	"io"
 	"regexp"
 	"slices"
+	"sort"
 	"strconv"
 	"strings"
 
@@ -34,25 +35,31 @@ func (r *report) document(data []byte) *yaml.Node {
 		return nil
 	}
 	source := tidy.Replace(string(text))
-	decoder := yaml.NewDecoder(strings.NewReader(source))
-	root := &yaml.Node{Kind: yaml.MappingNode}
-	for found := false; ; {
+	documents, err := parseYAML(source)
+	switch budget := maxValues; {
+	case err != nil:
+		r.syntaxError(err, source)
+	case len(documents) == 0:
+		return &yaml.Node{Kind: yaml.MappingNode}
+	case len(documents) > 1:
+		r.addf(origin{line: documents[1].Line}, "a second YAML document starts here, but the file must hold one")
+	case r.expand(documents[0], 0, &budget):
+		return documents[0]
+	}
+	return nil
+}
+
+// parseYAML returns the roots of the documents that are not empty.
+func parseYAML(source string) (roots []*yaml.Node, err error) {
+	for decoder := yaml.NewDecoder(strings.NewReader(source)); ; {
 		var document yaml.Node
 		switch err := decoder.Decode(&document); {
 		case errors.Is(err, io.EOF):
-			if budget := maxValues; !r.expand(root, 0, &budget) {
-				return nil
-			}
-			return root
+			return roots, nil
 		case err != nil:
-			r.syntaxError(err, source)
-			return nil
-		case isNull(document.Content[0]):
-		case found:
-			r.addf(origin{line: document.Line}, "a second YAML document starts here, but the file must hold one")
-			return nil
-		default:
-			root, found = document.Content[0], true
+			return nil, err
+		case !isNull(document.Content[0]):
+			roots = append(roots, document.Content[0])
 		}
 	}
 }
@@ -82,7 +89,7 @@ func encodingOf(data []byte) encoding.Encoding {
 	}
 }
 
-var yamlError = regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)`)
+var yamlErrorPrefix = regexp.MustCompile(`^yaml: (line \d+: )?`)
 
 // syntaxTraps are the usual causes of a syntax error, which the parser's message does not name.
 var syntaxTraps = []struct {
@@ -90,32 +97,31 @@ var syntaxTraps = []struct {
 	advice  string
 }{
 	{regexp.MustCompile(`^ *\t`), "indent with spaces, not tabs"},
-	{regexp.MustCompile(`^[^#]*[:-] +\*(\W|$)`), `put a value that starts with * in quotes: "*"`},
-	{regexp.MustCompile(`^[^#]*([\[,] *::|::( |,|]|}|$))`), `put an address that starts or ends with a colon in quotes: "::/0"`},
+	{regexp.MustCompile("^```"), "remove the Markdown fence"},
+	{regexp.MustCompile(`^[^#]*[:-] +\*`), `unless it is an alias, put a value that starts with * in quotes: "*"`},
+	{regexp.MustCompile(`^[^#]*([\[,] *::|::\s)`), `put an address that starts or ends with :: or a bracket in quotes: "::/0"`},
 }
 
 func (r *report) syntaxError(err error, source string) {
-	parts := yamlError.FindStringSubmatch(err.Error())
-	line, _ := strconv.Atoi(parts[1]) // zero if the parser names none
-	message := parts[2]
-	if strings.Contains(message, "exceeded max depth") {
-		r.tooDeep(line)
+	if strings.Contains(err.Error(), "exceeded max depth") {
+		r.tooDeep(0)
 		return
 	}
-	if strings.Contains(message, "unknown anchor") {
-		message = excerpt(message) + ": put a glob that starts with * in quotes"
-	}
-	// The parser may name the line before the fault.
-	lines := strings.Split(source, "\n")
-	for n := max(line-1, 0); n < min(line+1, len(lines)); n++ {
-		for _, trap := range syntaxTraps {
-			if trap.pattern.MatchString(lines[n]) {
-				r.addf(origin{line: n + 1}, "not valid YAML: %s: %s", message, trap.advice)
-				return
-			}
+	// The parser names the line where the block began, or none. The fault is on
+	// the first line that brings the same error about.
+	lines := strings.SplitAfter(source, "\n")
+	n := sort.Search(len(lines)-1, func(n int) bool {
+		_, partial := parseYAML(strings.Join(lines[:n+1], ""))
+		return partial != nil && partial.Error() == err.Error()
+	})
+	message := excerpt(yamlErrorPrefix.ReplaceAllString(err.Error(), ""))
+	for _, trap := range syntaxTraps {
+		if trap.pattern.MatchString(lines[n]) {
+			message += ": " + trap.advice
+			break
 		}
 	}
-	r.addf(origin{line: line}, "not valid YAML: %s", message)
+	r.addf(origin{line: n + 1}, "not valid YAML: %s", message)
 }
 
 func (r *report) tooDeep(line int) {

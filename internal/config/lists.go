@@ -107,10 +107,16 @@ var (
 
 var interfacePattern = scalar(form{allowed: "an interface's name or a glob"}, func(text string) (selector.Pattern, error) {
 	const longest = 255
-	if len(text) > longest {
+	switch {
+	case len(text) > longest:
 		return "", errors.New("it is too long")
+	case strings.Contains(text, ":"): // Linux allows none in a name
+		return "", errors.New("put a space after a key's colon")
+	case strings.Contains(text, ","):
+		return "", errors.New("give each interface an entry of its own")
+	default:
+		return selector.ParsePattern(text)
 	}
-	return selector.ParsePattern(text)
 }, nil)
 
 // record reads a list item that has the given keys, of which the first few are required.
