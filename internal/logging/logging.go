@@ -4,6 +4,9 @@ package logging
 import (
 	"fmt"
 	"io"
+	"os"
+	"os/signal"
+	"syscall"
 	"time"
 
 	"go.uber.org/zap"
@@ -11,7 +14,8 @@ import (
 	"golang.org/x/time/rate"
 )
 
-// New returns a logger that writes to w, as "text" or "json".
+// New returns a logger that writes to w, as "text" or "json". It never waits
+// for w: lines pass through a bounded queue, so call Sync before exiting.
 func New(w io.Writer, level, format string) (*zap.Logger, error) {
 	threshold, err := zapcore.ParseLevel(level)
 	if err != nil || threshold > zapcore.ErrorLevel {
@@ -29,8 +33,16 @@ func New(w io.Writer, level, format string) (*zap.Logger, error) {
 	default:
 		return nil, fmt.Errorf("the log format is %q, but must be text or json", format)
 	}
-	return zap.New(zapcore.NewCore(encoder, zapcore.Lock(zapcore.AddSync(w)), threshold)), nil
+	direct := zap.New(zapcore.NewCore(encoder, zapcore.AddSync(w), zapcore.WarnLevel))
+	output := &queue{out: w, reportGap: func(lines int) {
+		direct.Warn("the log's reader fell behind", zap.Int("lines_dropped", lines))
+	}}
+	return zap.New(zapcore.NewCore(encoder, output, threshold)), nil
 }
+
+// OutliveReader keeps the process running when the reader of its standard error
+// goes away. Go would otherwise end it at the next line, with SIGPIPE.
+func OutliveReader() { signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) }
 
 // Limiter bounds one kind of log line to a burst, and then one a second.
 // It is not safe for concurrent use.

@@ -27,6 +27,9 @@ func TestLimiterSaysWhatItLeftOut(t *testing.T) {
 			}
 			time.Sleep(time.Second)
 		}
+		if err := log.Sync(); err != nil {
+			t.Fatal(err)
+		}
 		if text := out.String(); strings.Count(text, "\n") != 21 || !strings.Contains(text, `"lines_suppressed":80`) {
 			t.Errorf("wrote %s", text)
 		}
