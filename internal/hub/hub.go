@@ -7,6 +7,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/notify"
@@ -43,6 +44,10 @@ type Part struct {
 type Statistics struct {
 	Subscribers      int
 	Resyncs, Refused uint64
+	// Backlog is the most events that are queued for any one subscriber.
+	Backlog int
+	// Lag is the age of the oldest change or snapshot that some subscriber has yet to be sent.
+	Lag time.Duration
 }
 
 // Hub connects one publisher to its subscribers.
@@ -61,6 +66,9 @@ type subscriber struct {
 	queue   []*notify.Batch // shared with other subscribers, and never written to
 	backlog int             // events in the queue
 	wakeup  chan struct{}
+
+	queuedAt  time.Time // of the queue's first batch
+	owedSince time.Time // of the oldest thing not yet sent; zero if there is none
 }
 
 // New returns a hub without subscribers.
@@ -80,6 +88,7 @@ func (h *Hub) Publish(batch notify.Batch) {
 	if batch.Status != nil {
 		size++
 	}
+	now := time.Now()
 	for s := range h.subscribers {
 		switch {
 		case !s.live:
@@ -88,8 +97,7 @@ func (h *Hub) Publish(batch notify.Batch) {
 			s.live, s.queue, s.backlog = false, nil, 0
 			h.resyncs++
 		default:
-			s.queue = append(s.queue, shared)
-			s.backlog += size
+			s.enqueue(now, shared, size)
 		}
 		select {
 		case s.wakeup <- struct{}{}:
@@ -98,11 +106,29 @@ func (h *Hub) Publish(batch notify.Batch) {
 	}
 }
 
+func (s *subscriber) enqueue(now time.Time, batch *notify.Batch, size int) {
+	if len(s.queue) == 0 {
+		s.queuedAt = now
+	}
+	if s.owedSince.IsZero() {
+		s.owedSince = now
+	}
+	s.queue = append(s.queue, batch)
+	s.backlog += size
+}
+
 // Statistics returns the present figures.
 func (h *Hub) Statistics() Statistics {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return Statistics{Subscribers: len(h.subscribers), Resyncs: h.resyncs, Refused: h.refused}
+	statistics := Statistics{Subscribers: len(h.subscribers), Resyncs: h.resyncs, Refused: h.refused}
+	for s := range h.subscribers {
+		statistics.Backlog = max(statistics.Backlog, s.backlog)
+		if !s.owedSince.IsZero() {
+			statistics.Lag = max(statistics.Lag, time.Since(s.owedSince))
+		}
+	}
+	return statistics
 }
 
 func (h *Hub) add() (*subscriber, error) {
@@ -112,7 +138,7 @@ func (h *Hub) add() (*subscriber, error) {
 		h.refused++
 		return nil, ErrTooManySubscribers
 	}
-	s := &subscriber{wakeup: make(chan struct{}, 1)}
+	s := &subscriber{wakeup: make(chan struct{}, 1), owedSince: time.Now()}
 	h.subscribers[s] = struct{}{}
 	return s, nil
 }
@@ -142,4 +168,16 @@ func (h *Hub) take(s *subscriber) (batches []*notify.Batch, live bool) {
 	defer h.mu.Unlock()
 	batches, s.queue, s.backlog = s.queue, nil, 0
 	return batches, s.live
+}
+
+// sent notes that s is owed nothing but its queue, unless it needs a new snapshot.
+func (h *Hub) sent(s *subscriber) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	switch {
+	case len(s.queue) > 0:
+		s.owedSince = s.queuedAt
+	case s.live:
+		s.owedSince = time.Time{}
+	}
 }

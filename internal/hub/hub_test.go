@@ -141,3 +141,34 @@ func TestLimits(t *testing.T) {
 		}
 	})
 }
+
+func TestLagIsTheAgeOfWhatIsNotYetSent(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const step = 100 * time.Millisecond
+		r := subscribe(t, 10, 0, hub.Request{})
+		wantAfterStep := func(backlog int, lag time.Duration) {
+			t.Helper()
+			time.Sleep(step)
+			if got := r.Statistics(); got.Backlog != backlog || got.Lag != lag {
+				t.Errorf("got %+v, want a backlog of %d and a lag of %v", got, backlog, lag)
+			}
+		}
+		wantAfterStep(0, step) // the snapshot
+		r.want("begin0 snapshot1 synced0")
+		wantAfterStep(0, 0)
+
+		r.publish(notify.Batch{Changes: changes(1)})
+		wantAfterStep(0, step) // out of the queue, but not sent
+		r.publish(notify.Batch{Changes: changes(11)})
+		wantAfterStep(11, 2*step)
+		<-r.messages
+		wantAfterStep(0, 2*step) // now of the second batch
+
+		r.publish(notify.Batch{Changes: changes(11)})
+		r.publish(notify.Batch{Changes: changes(1)})
+		<-r.messages
+		wantAfterStep(0, 3*step) // dropping the queue is not catching up
+		r.want("begin0 snapshot1 synced0")
+		wantAfterStep(0, 0)
+	})
+}

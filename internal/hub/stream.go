@@ -116,6 +116,7 @@ func (s *stream) sendSnapshot(ctx context.Context) error {
 		return err
 	}
 	s.message = Message{Kind: Changes}
+	defer s.hub.sent(s.subscriber)
 	return s.send(&Message{Kind: Synced})
 }
 
@@ -169,6 +170,7 @@ func (s *stream) sendQueued() error {
 	if !live {
 		return errFellBehind
 	}
+	defer s.hub.sent(s.subscriber)
 	for _, batch := range batches {
 		if s.request.Interfaces.Selects(batch.Interface) {
 			if err := s.addBatch(batch); err != nil {

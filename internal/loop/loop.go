@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -19,6 +20,9 @@ import (
 
 // ErrStopped is the answer to a call that the loop will never run.
 var ErrStopped = errors.New("the agent is stopping")
+
+// ErrStuck is the answer to a Ping that ran out of time.
+var ErrStuck = errors.New("the event loop does not answer")
 
 // descriptorsPerTurn bounds a turn. Level-triggered epoll rotates through the
 // ready descriptors, so a flooded one gets no more than its share.
@@ -35,7 +39,7 @@ type Timers interface {
 // Handler does a bounded amount of work, and never blocks.
 type Handler func(now deadline.Time)
 
-// Loop is an event loop. Only Do may be called from other goroutines while it runs.
+// Loop is an event loop. Only Do and Ping may be called from other goroutines while it runs.
 type Loop struct {
 	origin   time.Time
 	epollFD  int
@@ -121,8 +125,8 @@ func (l *Loop) Unwatch(fd int) {
 	delete(l.handlers, int32(fd))
 }
 
-// Do runs f on the loop and waits for it. After an error f may still run, so
-// the caller must leave alone whatever f writes.
+// Do runs f on the loop and waits for it. After an error f may or may not run,
+// so the caller must leave alone whatever f writes.
 func (l *Loop) Do(ctx context.Context, f func(now deadline.Time)) error {
 	c := call{run: f, done: make(chan struct{})}
 	l.mu.Lock()
@@ -138,8 +142,25 @@ func (l *Loop) Do(ctx context.Context, f func(now deadline.Time)) error {
 	case <-l.stopped:
 		return ErrStopped
 	case <-ctx.Done():
+		l.abandon(c)
 		return ctx.Err()
 	}
+}
+
+// abandon keeps calls that have timed out from piling up while the loop is stuck.
+func (l *Loop) abandon(c call) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.calls = slices.DeleteFunc(l.calls, func(queued call) bool { return queued.done == c.done })
+}
+
+// Ping waits until the loop has taken a turn.
+func (l *Loop) Ping(ctx context.Context) error {
+	err := l.Do(ctx, func(deadline.Time) {})
+	if errors.Is(err, context.DeadlineExceeded) {
+		return ErrStuck
+	}
+	return err
 }
 
 func (l *Loop) wake() {
