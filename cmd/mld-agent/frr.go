@@ -1,17 +1,21 @@
 package main
 
 import (
+	"context"
 	"maps"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/mld-agent/mld-agent/integrations/frr"
 	"github.com/mld-agent/mld-agent/integrations/frr/joinprune"
 	"github.com/mld-agent/mld-agent/integrations/frr/pim6d"
 	"github.com/mld-agent/mld-agent/integrations/frr/staticgroup"
 	"github.com/mld-agent/mld-agent/internal/logging"
+	"github.com/mld-agent/mld-agent/internal/metrics"
+	"github.com/mld-agent/mld-agent/internal/systemd"
 )
 
 // frrMethods are the values of --method.
@@ -26,6 +30,7 @@ type frrFlags struct {
 	frr.Options
 	pathspace, method   string
 	logLevel, logFormat string
+	metricsListen       string
 }
 
 func newFRRCommand() *cobra.Command {
@@ -48,7 +53,7 @@ Run the agent with --forwarding off. In FRR, give each of its interfaces
 			if err != nil {
 				return err
 			}
-			return frr.New(options).Run(cmd.Context())
+			return runFeed(cmd.Context(), options, raw.metricsListen)
 		},
 	}
 	addSocketFlag(cmd, &raw.Socket)
@@ -60,6 +65,7 @@ Run the agent with --forwarding off. In FRR, give each of its interfaces
 	flags.StringVar(&raw.method, "method", "static-group", "`way` into pim6d: "+strings.Join(frrMethodNames(), " or "))
 	flags.DurationVar(&raw.HoldTime, "hold-time", frr.DefaultHoldTime, "how long memberships are kept while the agent is away")
 	flags.BoolVar(&raw.KeepOnStop, "keep-on-stop", false, "leave the memberships in pim6d on stopping, for a restart without loss")
+	flags.StringVar(&raw.metricsListen, "metrics-listen", "", "serve /metrics, /livez and /readyz on this `address`, such as [::1]:9741")
 	flags.StringVar(&raw.logLevel, "log-level", "info", "`level`: debug, info, warn or error")
 	flags.StringVar(&raw.logFormat, "log-format", "text", "`format`: text or json")
 	completeFlag(cmd, "method", frrMethodNames()...)
@@ -67,6 +73,27 @@ Run the agent with --forwarding off. In FRR, give each of its interfaces
 	completeFlag(cmd, "log-format", "text", "json")
 	cmd.AddCommand(newFRRStatusCommand())
 	return cmd
+}
+
+// runFeed runs the feed beside those who watch its health.
+func runFeed(ctx context.Context, options frr.Options, metricsListen string) error {
+	logging.OutliveReader()
+	defer func() { _ = options.Log.Sync() }() // there is nowhere left to report a stalled log
+	feed := frr.New(options)
+	tasks, ctx := errgroup.WithContext(ctx)
+	if metricsListen != "" {
+		listener, err := metrics.Listen(ctx, metricsListen)
+		if err != nil {
+			return err
+		}
+		endpoints := metrics.Endpoints{
+			Collector: metrics.Feed(feed.Status), Live: feed.Live, Ready: feed.Ready, Version: buildVersion(), Log: options.Log,
+		}
+		tasks.Go(func() error { return endpoints.Serve(ctx, listener) })
+	}
+	tasks.Go(func() error { return feed.Run(ctx) })
+	systemd.Service{Ready: feed.Started(), Status: "Feeding pim6d", Live: feed.Live, Log: options.Log}.Notify(ctx)
+	return tasks.Wait()
 }
 
 func addStateDirFlag(cmd *cobra.Command, dir *string) {

@@ -24,6 +24,7 @@ func TestFRRCommandRefusals(t *testing.T) {
 		{"frr --hold-time 0" + own, exitUsage, "must be positive"},
 		{"frr --pathspace blue" + own, exitUsage, "not both"},
 		{"frr --log-level loud" + own, exitUsage, "loud"},
+		{"frr --metrics-listen 9741" + own, exitFailure, `cannot serve metrics on "9741"`},
 		{"frr" + own, exitFailure, "newer mld-agent"},
 		{"frr status", exitFailure, "the feed is not running"},
 		{"frr status --json", exitFailure, `"in_sync":false`},

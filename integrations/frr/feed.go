@@ -43,6 +43,7 @@ type Options struct {
 type Feed struct {
 	options   Options
 	published atomic.Pointer[publication]
+	started   chan struct{}
 
 	daemon     *pim6d.Client
 	reconciler *reconciler
@@ -56,7 +57,10 @@ type publication struct {
 
 // New returns a Feed that does nothing until Run.
 func New(options Options) *Feed {
-	return &Feed{options: options, daemon: pim6d.NewClient(options.VTY), reporter: reporter{log: options.Log}}
+	return &Feed{
+		options: options, started: make(chan struct{}),
+		daemon: pim6d.NewClient(options.VTY), reporter: reporter{log: options.Log},
+	}
 }
 
 // Status returns the current status. It may be called from any goroutine, and never waits for pim6d.
@@ -106,6 +110,7 @@ func (f *Feed) Run(ctx context.Context) error {
 	defer server.Wait()
 	defer listener.Close()
 
+	close(f.started)
 	f.options.Log.Info("feeding pim6d", zap.String("socket", f.options.Socket), zap.String("vty", f.options.VTY))
 	if err := f.follow(ctx, agent); err != nil || f.options.KeepOnStop {
 		return err

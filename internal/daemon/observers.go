@@ -1,13 +1,68 @@
 package daemon
 
-import "context"
+import (
+	"context"
+	"errors"
+	"net"
 
-type observers struct{}
+	"golang.org/x/sync/errgroup"
 
-func (d *daemon) openObservers(context.Context) error { return nil }
+	"github.com/mld-agent/mld-agent/internal/logging"
+	"github.com/mld-agent/mld-agent/internal/metrics"
+	"github.com/mld-agent/mld-agent/internal/systemd"
+)
 
-func (d *daemon) serveObservers(context.Context) error { return nil }
+// observers are those who watch the agent's health: Prometheus, probes and systemd.
+type observers struct {
+	listener net.Listener // nil if metrics are off
+	ready    chan struct{}
+}
 
-func (d *daemon) announceReady() { d.Log.Info("ready") }
+func (d *daemon) openObservers(ctx context.Context) (err error) {
+	logging.OutliveReader()
+	d.observers.ready = make(chan struct{})
+	if d.Config.MetricsListen != "" {
+		d.observers.listener, err = metrics.Listen(ctx, d.Config.MetricsListen)
+	}
+	return err
+}
 
-func (d *daemon) closeObservers() {}
+func (d *daemon) serveObservers(ctx context.Context) error {
+	tasks, ctx := errgroup.WithContext(ctx)
+	if d.observers.listener != nil {
+		tasks.Go(func() error { return d.endpoints().Serve(ctx, d.observers.listener) })
+	}
+	systemd.Service{Ready: d.observers.ready, Status: "Running MLD", Live: d.loop.Ping, Log: d.Log}.Notify(ctx)
+	return tasks.Wait()
+}
+
+func (d *daemon) endpoints() metrics.Endpoints {
+	return metrics.Endpoints{
+		Collector: metrics.Agent{
+			Engine: d.engine, Owner: d.loop, Hub: d.hub, LinkResyncs: d.watcher.Resyncs,
+			Reloads: func() (uint64, uint64) { return d.reloads.succeeded.Load(), d.reloads.failed.Load() },
+		},
+		Live: d.loop.Ping, Ready: d.observers.checkReady, Version: d.Version, Log: d.Log,
+	}
+}
+
+func (o *observers) checkReady(context.Context) error {
+	select {
+	case <-o.ready:
+		return nil
+	default:
+		return errors.New("the agent is still reading the links")
+	}
+}
+
+func (d *daemon) announceReady() {
+	close(d.observers.ready)
+	d.Log.Info("ready")
+}
+
+func (d *daemon) closeObservers() {
+	if d.observers.listener != nil {
+		_ = d.observers.listener.Close() // the server has closed it, if it ever ran
+	}
+	_ = d.Log.Sync() // there is nowhere left to report a stalled log
+}
