@@ -48,6 +48,7 @@ has the kernel forward those groups, and streams every change over gRPC.`,
 		newJoinCommand(),
 		newDemoCommand(),
 		newVersionCommand(),
+		newKeeperCommand(),
 	)
 	return root
 }

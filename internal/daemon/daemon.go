@@ -98,6 +98,8 @@ func (d *daemon) serve(ctx context.Context) error {
 		// Until the links are known, a snapshot would call them absent, and a
 		// subscriber would withdraw their groups.
 		return d.watcher.Run(ctx, func() {
+			_ = d.loop.Do(ctx, d.engine.LinksKnown) // fails only when stopping
+			tasks.Go(func() error { return d.keepForwarding(ctx) })
 			d.warnOfMissingInterfaces(ctx)
 			tasks.Go(func() error { return d.serveAPI(ctx) })
 			d.announceReady()

@@ -1,22 +1,70 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
+	"go.uber.org/zap"
+
+	"github.com/mld-agent/mld-agent/internal/keeper"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 )
 
 type forwarding struct {
 	kernel *mroute.Kernel // nil if forwarding is off
+	guard  *keeper.Guard
 }
 
 func (d *daemon) openForwarding(context.Context) (err error) {
-	if d.Config.Forwarding.Kernel {
-		d.forwarding.kernel, err = mroute.Open()
+	table := cmp.Or(d.Config.Forwarding.Table, mroute.DefaultTable)
+	d.forwarding.guard = keeper.NewGuard(table)
+	if !d.Config.Forwarding.Kernel {
+		return nil
+	}
+	if d.forwarding.kernel, err = mroute.Open(table); errors.Is(err, mroute.ErrTaken) {
+		d.forwarding.kernel, err = d.takeOverFromKeeper(table)
+	}
+	if err != nil {
+		d.forwarding.guard.Close()
 	}
 	return err
+}
+
+func (d *daemon) takeOverFromKeeper(table uint32) (*mroute.Kernel, error) {
+	guard := d.forwarding.guard
+	owner, refusal := guard.Claim()
+	switch {
+	case refusal != nil:
+		kernel, err := mroute.Open(table) // The hold time may just have ended.
+		if err != nil && !errors.Is(refusal, keeper.ErrNone) {
+			err = fmt.Errorf("%w; %w", err, refusal)
+		}
+		return kernel, err
+	case d.Config.Forwarding.GracefulRestart:
+		d.Log.Info("adopting the forwarding entries of an earlier agent")
+		return mroute.Adopt(table, owner)
+	default:
+		d.Log.Info("removing the forwarding entries of an earlier agent, as graceful restart is off")
+		err := mroute.Release(owner)
+		guard.Dismiss()
+		guard.Close()
+		if err != nil {
+			return nil, err
+		}
+		return mroute.Open(table)
+	}
+}
+
+// keepForwarding is called once the start has succeeded, so that an agent that
+// fails again and again does not put off the end of the hold time.
+func (d *daemon) keepForwarding(ctx context.Context) error {
+	if settings := d.Config.Forwarding; settings.Kernel && settings.GracefulRestart {
+		d.forwarding.guard.Keep(ctx, d.forwarding.kernel.UpcallFD(), settings.HoldTime, d.Log)
+	}
+	return nil
 }
 
 func (d *daemon) watchForwarding() error {
@@ -28,15 +76,25 @@ func (d *daemon) watchForwarding() error {
 }
 
 func (d *daemon) closeForwarding() error {
-	if d.forwarding.kernel == nil {
+	defer d.forwarding.guard.Close()
+	switch {
+	case d.forwarding.kernel == nil:
 		return nil
+	case d.forwarding.guard.HasKeeper():
+		d.Log.Info("forwarding goes on until an agent returns or the hold time ends", zap.Duration("hold_time", d.Config.Forwarding.HoldTime))
+		return d.forwarding.kernel.Detach()
+	default:
+		return d.forwarding.kernel.Close()
 	}
-	return d.forwarding.kernel.Close()
 }
 
 // leaveGroups tells the network that the host side listens no more, with the
-// usual retransmissions as far as they fit in a bounded time.
+// usual retransmissions as far as they fit in a bounded time. An agent that
+// expects a successor says nothing.
 func (d *daemon) leaveGroups() {
+	if d.forwarding.guard.HasKeeper() {
+		return
+	}
 	const patience = 8 * time.Second
 	start := d.loop.Now()
 	d.engine.LeaveAll(start)

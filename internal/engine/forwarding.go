@@ -15,6 +15,7 @@ func (e *Engine) newRoutes(kernel *mroute.Kernel) *mroute.Table {
 		Limit:       e.config.Forwarding.MaxRoutes,
 		IdleTimeout: e.config.Forwarding.IdleTimeout,
 		Wants:       e.wants,
+		Permits:     e.permits,
 		Incoming:    e.incoming,
 		OnError:     e.journal.forwardingError,
 	})
@@ -99,7 +100,6 @@ func (e *Engine) startForwarding(now deadline.Time, i *iface) {
 	}
 }
 
-// stopForwarding passes a freed slot to the interface that has waited longest.
 func (e *Engine) stopForwarding(now deadline.Time, i *iface) {
 	hadSlot := i.forwarding
 	i.forwarding, i.forwardingErr = false, nil
@@ -107,17 +107,20 @@ func (e *Engine) stopForwarding(now deadline.Time, i *iface) {
 		e.slotWaiters = slices.DeleteFunc(e.slotWaiters, func(waiter *iface) bool { return waiter == i })
 		return
 	}
+	e.disinherit(now, i)
 	e.routes.RemoveInterface(now, i.link.Index)
-	for len(e.slotWaiters) > 0 {
+	e.offerSlots(now)
+}
+
+// offerSlots gives the free slots to the interfaces that have waited longest.
+func (e *Engine) offerSlots(now deadline.Time) {
+	for len(e.slotWaiters) > 0 && e.routes.HasFreeSlot() {
 		next := e.slotWaiters[0]
 		e.slotWaiters = e.slotWaiters[1:]
 		e.startForwarding(now, next)
 		if next.forwarding {
 			e.routes.RefreshInterface(now, next.link.Index)
 			e.journal.gotSlot(next)
-		}
-		if next.forwarding || errors.Is(next.forwardingErr, mroute.ErrNoSlot) {
-			return
 		}
 	}
 }

@@ -112,8 +112,12 @@ func (e *Engine) joinStatic(now deadline.Time, upstream *iface, old map[netip.Ad
 	e.schedule(upstream)
 }
 
-// relay passes a downstream's changed groups on to the upstreams.
+// relay passes a downstream's changed groups on to the upstreams. The end of
+// learning changes those that it has inherited.
 func (e *Engine) relay(now deadline.Time, from *iface, changes []notify.Change) {
+	if from.router == nil || !from.router.Learning() {
+		e.disinherit(now, from)
+	}
 	if !e.isProxy() {
 		return
 	}
@@ -129,6 +133,9 @@ func (e *Engine) relayAll(now deadline.Time, from *iface) {
 		for _, group := range from.router.Addresses() {
 			e.relayGroup(now, from, group)
 		}
+		for group := range e.inherited(from) {
+			e.relayGroup(now, from, group)
+		}
 	}
 }
 
@@ -137,7 +144,7 @@ func (e *Engine) relayAll(now deadline.Time, from *iface) {
 func (e *Engine) relayGroup(now deadline.Time, from *iface, group netip.Addr) {
 	var wanted filter.Filter
 	if from.router != nil {
-		wanted = from.router.Filter(group)
+		wanted = e.withInherited(from, group, from.router.Filter(group))
 	}
 	for _, upstream := range e.config.Upstreams {
 		if to := e.byName[upstream.Name]; to != nil { // nil while a reload replaces it

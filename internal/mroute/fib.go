@@ -9,6 +9,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
@@ -21,20 +22,24 @@ const (
 )
 
 // noRoute is how a lookup ends without a route, or at an unreachable, prohibit,
-// blackhole or throw route.
-var noRoute = []unix.Errno{unix.ENETUNREACH, unix.EHOSTUNREACH, unix.EACCES, unix.EINVAL, unix.EAGAIN}
+// blackhole or throw route, or in a VRF that is gone.
+var noRoute = []unix.Errno{unix.ENETUNREACH, unix.EHOSTUNREACH, unix.EACCES, unix.EINVAL, unix.EAGAIN, unix.ENODEV}
 
 // fib reads the kernel's unicast routes. It implements unicastRoutes.
 //
-// netlink.Handle does not serve here: it may block, and it does not resolve
-// nexthop objects.
+// netlink.Handle does not serve for routes: it may block, and it does not
+// resolve nexthop objects.
 type fib struct {
 	requests, notices int
 	reply             []byte
+
+	links *netlink.Handle
+	table uint32 // the multicast table's number
+	vrf   int    // the ifindex of the VRF with that number, or 0
 }
 
-func openFIB() (*fib, error) {
-	f := &fib{requests: -1, notices: -1, reply: make([]byte, replyBuffer)}
+func openFIB(table uint32) (*fib, error) {
+	f := &fib{requests: -1, notices: -1, reply: make([]byte, replyBuffer), table: table}
 	if err := f.open(); err != nil {
 		return nil, errors.Join(fmt.Errorf("follow unicast routes: %w", err), f.close())
 	}
@@ -63,10 +68,17 @@ func (f *fib) open() (err error) {
 			return os.NewSyscallError("NETLINK_ADD_MEMBERSHIP", err)
 		}
 	}
-	return nil
+	if f.links, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
+		return err
+	}
+	return f.findVRF()
 }
 
 func (f *fib) close() error {
+	if f.links != nil {
+		f.links.Close()
+		f.links = nil
+	}
 	return errors.Join(closeFD(&f.requests), closeFD(&f.notices))
 }
 
@@ -87,6 +99,9 @@ func (f *fib) interfacesTo(source netip.Addr) ([]int, error) {
 	// FIB_MATCH returns the whole route, not the one path that a hash picks.
 	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: unix.AF_INET6, Dst_len: 128, Flags: unix.RTM_F_FIB_MATCH}})
 	request.AddData(nl.NewRtAttr(unix.RTA_DST, source.AsSlice()))
+	if f.vrf != 0 {
+		request.AddData(nl.NewRtAttr(unix.RTA_OIF, nl.Uint32Attr(uint32(f.vrf))))
+	}
 	attributes, refusal, err := f.ask(request, unix.SizeofRtMsg)
 	switch {
 	case err != nil:

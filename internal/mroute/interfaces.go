@@ -18,7 +18,11 @@ func (t *Table) AddInterface(now deadline.Time, ifindex int) error {
 		return fmt.Errorf("the kernel forwards multicast only on interface indexes 1 to %d, not %d: "+
 			"create the interface with a lower index", maxIfindex, ifindex)
 	}
-	if t.slotOf(ifindex) >= 0 {
+	if err := t.unicast.admit(ifindex); err != nil {
+		return fmt.Errorf("forward multicast on interface %d: %w", ifindex, err)
+	}
+	if slot := t.slotOf(ifindex); slot >= 0 {
+		t.adoption.unclaimed &^= 1 << slot
 		return nil
 	}
 	slot, ok := t.freeSlot()
@@ -49,8 +53,13 @@ func (t *Table) RemoveInterface(now deadline.Time, ifindex int) {
 		t.fail(fmt.Errorf("stop forwarding multicast on interface %d: %w", ifindex, err))
 	}
 	t.slots[slot] = 0
+	t.adoption.unclaimed &^= 1 << slot
+	delete(t.adoption.inherited, ifindex)
 	t.updateAll()
 }
+
+// HasFreeSlot reports whether there is room for another interface.
+func (t *Table) HasFreeSlot() bool { return slices.Contains(t.slots[:], 0) }
 
 // slotOf returns an interface's slot, or -1 if it is not one of ours.
 func (t *Table) slotOf(ifindex int) int {
@@ -76,10 +85,15 @@ func (t *Table) freeSlot() (int, bool) {
 // budget: the slot's next interface would get the streams of its last.
 func (t *Table) scrub(slot int) error {
 	for _, r := range t.routes {
-		if !r.entry.forwardsThrough(slot) {
+		if !r.adopted && !r.entry.forwardsThrough(slot) {
 			continue
 		}
-		t.update(r)
+		r.stale = true
+		if t.adoption.frozen {
+			t.write(r, r.incoming, r.entry.without(slot))
+		} else {
+			t.update(r)
+		}
 		if r.stale {
 			return fmt.Errorf("cannot reuse a slot in the kernel's table: entry %v still names it", r.key)
 		}

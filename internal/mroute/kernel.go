@@ -7,6 +7,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// DefaultTable is the table that the kernel uses where no rule or VRF names another.
+const DefaultTable = unix.RT_TABLE_MAIN
+
 // The reasons for which Open fails that an operator can mend.
 var (
 	ErrUnsupported = errors.New("this kernel has no IPv6 multicast routing (MRT6): " +
@@ -22,21 +25,40 @@ var (
 type Kernel struct {
 	cache   *mrt6Socket
 	unicast *fib
+	found   *contents // by Adopt, for NewTable
 }
 
-// Open takes over the table of the calling thread's network namespace, and
-// clears whatever earlier owners left in it.
-func Open() (*Kernel, error) {
-	cache, err := openMRT6()
+// Open takes over a table of the calling thread's network namespace, and clears
+// whatever earlier owners left in it.
+func Open(table uint32) (*Kernel, error) {
+	cache, err := openMRT6(table)
 	if err != nil {
 		return nil, explain(err)
 	}
-	unicast, err := openFIB()
+	unicast, err := openFIB(table)
 	if err != nil {
 		return nil, errors.Join(err, cache.close())
 	}
 	return &Kernel{cache: cache, unicast: unicast}, nil
 }
+
+// Adopt goes on with a table as it is. It takes over owner, a duplicate of an
+// earlier Kernel's UpcallFD, and closes it if it fails.
+func Adopt(table uint32, owner int) (*Kernel, error) {
+	k := &Kernel{cache: &mrt6Socket{fd: owner}}
+	var err error
+	if k.found, err = k.cache.read(table); err == nil {
+		k.unicast, err = openFIB(table)
+	}
+	if err != nil {
+		return nil, errors.Join(err, closeFD(&k.cache.fd))
+	}
+	return k, nil
+}
+
+// Release empties and gives up the table of owner, a duplicate of a Kernel's
+// UpcallFD, and closes owner.
+func Release(owner int) error { return (&mrt6Socket{fd: owner}).close() }
 
 func explain(err error) error {
 	var errno unix.Errno
@@ -56,7 +78,7 @@ func explain(err error) error {
 }
 
 // UpcallFD returns a non-blocking descriptor that is readable while
-// Table.ReadUpcalls has work.
+// Table.ReadUpcalls has work. It owns the table, which lasts as long as any duplicate.
 func (k *Kernel) UpcallFD() int { return k.cache.fd }
 
 // NoticeFD returns a non-blocking descriptor that is readable while
@@ -67,6 +89,11 @@ func (k *Kernel) NoticeFD() int { return k.unicast.notices }
 // up. A second call does nothing.
 func (k *Kernel) Close() error {
 	return errors.Join(k.cache.close(), k.unicast.close())
+}
+
+// Detach is Close for a table that is to go on under a duplicate of UpcallFD.
+func (k *Kernel) Detach() error {
+	return errors.Join(closeFD(&k.cache.fd), k.unicast.close())
 }
 
 // closeFD also forgets the descriptor, whose number may soon be someone else's.

@@ -213,7 +213,7 @@ func TestKernelNeedsCapabilities(t *testing.T) {
 		if err := unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0]); err != nil {
 			return err
 		}
-		_, err := Open()
+		_, err := Open(DefaultTable)
 		return err
 	})
 	if !errors.Is(err, ErrNotPermitted) {

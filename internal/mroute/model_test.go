@@ -116,6 +116,8 @@ func (m *model) interfacesTo(netip.Addr) ([]int, error) {
 	return slices.Clone(m.paths), m.failure
 }
 
+func (m *model) admit(int) error { return nil }
+
 func (m *model) nextNotice() error {
 	if m.notices == 0 {
 		return errDrained

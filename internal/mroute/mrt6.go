@@ -21,6 +21,7 @@ const (
 	mrt6DelMIF = 203
 	mrt6AddMFC = 204
 	mrt6DelMFC = 205
+	mrt6Table  = 209
 	mrt6Flush  = 212
 
 	flushEntries = 1 | 2 // the owner's, and the static ones of other sockets
@@ -66,19 +67,19 @@ type mrt6Socket struct {
 	fd int
 }
 
-func openMRT6() (*mrt6Socket, error) {
+func openMRT6(table uint32) (*mrt6Socket, error) {
 	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, unix.IPPROTO_ICMPV6)
 	if err != nil {
 		return nil, os.NewSyscallError("open a raw ICMPv6 socket", err)
 	}
 	s := &mrt6Socket{fd: fd}
-	if err := s.takeOver(); err != nil {
+	if err := s.takeOver(table); err != nil {
 		return nil, errors.Join(err, closeFD(&s.fd))
 	}
 	return s, nil
 }
 
-func (s *mrt6Socket) takeOver() error {
+func (s *mrt6Socket) takeOver(table uint32) error {
 	// Upcalls bypass this filter, so they alone get through.
 	var blockAll unix.ICMPv6Filter
 	for i := range blockAll.Data {
@@ -91,6 +92,17 @@ func (s *mrt6Socket) takeOver() error {
 	if unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, upcallBuffer) != nil {
 		if err := unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_RCVBUF, upcallBuffer); err != nil {
 			return os.NewSyscallError("SO_RCVBUF", err)
+		}
+	}
+	if table != DefaultTable {
+		switch err := setOption(s.fd, mrt6Table, table); {
+		case errors.Is(err, unix.ENOPROTOOPT):
+			return fmt.Errorf("this kernel has no IPv6 multicast routing table %d: "+
+				"boot one built with CONFIG_IPV6_MROUTE_MULTIPLE_TABLES, or leave --mrt6-table out", table)
+		case errors.Is(err, unix.EINVAL):
+			return fmt.Errorf("the kernel refuses %d as a multicast routing table: use a number below 100000000", table)
+		case err != nil:
+			return os.NewSyscallError("MRT6_TABLE", err)
 		}
 	}
 	if err := setOption(s.fd, mrt6Init, int32(1)); err != nil {

@@ -25,6 +25,7 @@ type route struct {
 	entry    entry // as last written
 
 	stale     bool // the kernel may not hold what it should
+	adopted   bool // not written since, so it may name empty slots, which a dump hides
 	postponed bool // in Table.backlog
 	drop      *list.Element
 
@@ -145,7 +146,7 @@ func (t *Table) decide(r *route) (incoming int, e entry) {
 	}
 	e.parent = t.slotOf(incoming)
 	for slot, ifindex := range t.slots {
-		if ifindex != 0 && ifindex != incoming && t.options.Wants(ifindex, r.key.Source, r.key.Group) {
+		if ifindex != 0 && ifindex != incoming && (t.options.Wants(ifindex, r.key.Source, r.key.Group) || t.inherits(ifindex, r.key)) {
 			e.outputs |= 1 << slot
 		}
 	}
@@ -175,7 +176,13 @@ func (t *Table) reversePath(r *route) int {
 
 // update decides a route again, and tells the kernel of any difference.
 func (t *Table) update(r *route) {
-	incoming, e := t.decide(r)
+	if !t.adoption.frozen {
+		incoming, e := t.decide(r)
+		t.write(r, incoming, e)
+	}
+}
+
+func (t *Table) write(r *route, incoming int, e entry) {
 	t.setEvictable(r, e.outputs == 0)
 	if r.stale || e != r.entry {
 		if err := t.cache.write(r.key, e); err != nil {
@@ -184,6 +191,7 @@ func (t *Table) update(r *route) {
 			t.checks.Lower(r, t.now.Add(retryDelay))
 			return
 		}
+		r.adopted = false
 	}
 	r.incoming, r.entry, r.stale = incoming, e, false
 }

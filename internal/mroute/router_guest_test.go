@@ -43,7 +43,7 @@ type cable struct {
 
 func openIn(ns *netlab.Namespace) (kernel *Kernel, err error) {
 	err = ns.Do(func() error {
-		kernel, err = Open()
+		kernel, err = Open(DefaultTable)
 		return err
 	})
 	return kernel, err

@@ -22,6 +22,8 @@ type forwardingCache interface {
 type unicastRoutes interface {
 	// interfacesTo returns the interface of each path of the route to source.
 	interfacesTo(source netip.Addr) ([]int, error)
+	// admit says why an interface cannot be in the multicast table, if so.
+	admit(ifindex int) error
 	// nextNotice consumes one sign that routes or slots may have changed.
 	nextNotice() error // errDrained
 }
@@ -49,6 +51,14 @@ type entry struct {
 // forwardsThrough reports whether the entry moves packets from or to slot.
 func (e entry) forwardsThrough(slot int) bool {
 	return e.outputs.has(slot) || e.outputs != 0 && e.parent == slot
+}
+
+// without returns the entry less all that it moves from or to slot.
+func (e entry) without(slot int) entry {
+	if e.parent == slot {
+		return entry{parent: slot}
+	}
+	return entry{parent: e.parent, outputs: e.outputs &^ (1 << slot)}
 }
 
 // counters are those of an entry. packets includes wrongInterface.

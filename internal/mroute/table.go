@@ -40,6 +40,9 @@ type Options struct {
 	// Wants reports whether an interface should get a stream. It is required, is
 	// called from the Table's methods, and must not call them.
 	Wants func(ifindex int, source, group netip.Addr) bool
+	// Permits, if set, can keep an inherited stream from an interface. The rules
+	// for Wants apply.
+	Permits func(ifindex int, source, group netip.Addr) bool
 	// Incoming, if set, has the last word on where a stream is accepted. It is
 	// given the interface that passes the reverse-path check, or 0.
 	Incoming func(key Key, reversePath int) (ifindex int)
@@ -97,11 +100,19 @@ type Table struct {
 	backlog []*route               // routes to decide again
 	checks  deadline.Queue[*route] // when to read each route's counters
 	recheck recheck
+
+	adoption adoption
 }
 
-// NewTable returns a Table without interfaces that programs k.
+// NewTable returns a Table that programs k. It is empty, unless k is from Adopt:
+// then it changes no entry until InterfacesKnown.
 func NewTable(k *Kernel, options Options) *Table {
-	return newTable(k.cache, k.unicast, options)
+	t := newTable(k.cache, k.unicast, options)
+	if k.found != nil {
+		t.adopt(k.found)
+		k.found = nil
+	}
+	return t
 }
 
 func newTable(cache forwardingCache, unicast unicastRoutes, options Options) *Table {

@@ -1,0 +1,65 @@
+package engine
+
+import (
+	"net/netip"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/filter"
+	"github.com/mld-agent/mld-agent/internal/mroute"
+)
+
+// LinksKnown says that UpdateLink has had every present link. After a graceful
+// restart the kernel's table is left as it was found until then.
+func (e *Engine) LinksKnown(now deadline.Time) {
+	if e.routes == nil {
+		return
+	}
+	e.routes.InterfacesKnown(now)
+	e.offerSlots(now)
+	for _, i := range e.byName {
+		if e.inherited(i) != nil {
+			e.relayAll(now, i)
+		}
+	}
+}
+
+// inherited returns the streams that an interface got before a restart, and
+// keeps while it learns. At any other time it returns nil.
+func (e *Engine) inherited(i *iface) mroute.Streams {
+	if e.routes == nil {
+		return nil
+	}
+	return e.routes.Inherited(i.link.Index)
+}
+
+// permits applies the present policy to an inherited stream.
+func (e *Engine) permits(ifindex int, source, group netip.Addr) bool {
+	i := e.byIndex[ifindex]
+	return i != nil && i.config.Router.Policy.Permits(source, group)
+}
+
+// withInherited widens what a downstream has learned so far, so that the
+// upstream hears no leave or block that a listener yet to report would undo.
+func (e *Engine) withInherited(i *iface, group netip.Addr, learned filter.Filter) filter.Filter {
+	switch streams := e.inherited(i); {
+	case streams == nil:
+		return learned
+	case learned.Exclude:
+		return filter.Any
+	default:
+		return learned.Merge(i.config.Router.Policy.Restrict(group, filter.Filter{Sources: streams[group]}))
+	}
+}
+
+// disinherit sweeps the inherited streams that no listener has asked for.
+func (e *Engine) disinherit(now deadline.Time, i *iface) {
+	streams := e.inherited(i)
+	if streams == nil {
+		return
+	}
+	e.routes.Disinherit(now, i.link.Index)
+	for group := range streams {
+		e.relayGroup(now, i, group)
+	}
+	e.relayAll(now, i) // with the exclusions that were held back
+}

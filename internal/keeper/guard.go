@@ -1,0 +1,152 @@
+package keeper
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"syscall"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/sys/unix"
+)
+
+// The wait before another keeper is started doubles while starts fail.
+const (
+	firstRetry = 100 * time.Millisecond
+	lastRetry  = time.Minute
+)
+
+// ErrNone is Claim's answer when the table has no keeper.
+var ErrNone = errors.New("no keeper")
+
+// Guard is an agent's tie to the keeper of one table. It is not safe for concurrent use.
+type Guard struct {
+	table    uint32
+	listener int           // -1 until claimed or made
+	keeper   *net.UnixConn // nil while no keeper holds the table
+}
+
+// NewGuard returns a Guard that has no keeper yet.
+func NewGuard(table uint32) *Guard { return &Guard{table: table, listener: -1} }
+
+// Claim gets the table's owner from the keeper of an agent that has gone. That
+// keeper stays until Keep replaces it, or until Dismiss.
+func (g *Guard) Claim() (owner int, err error) {
+	conn, err := net.DialUnix(network, nil, &net.UnixAddr{Net: network, Name: address(g.table)})
+	if errors.Is(err, unix.ECONNREFUSED) {
+		return -1, ErrNone
+	} else if err != nil {
+		return -1, err
+	}
+	var d descriptors
+	if err = checkPeer(conn); err == nil {
+		d, err = expect(conn, handOver)
+	}
+	if err != nil {
+		_ = conn.Close()
+		return -1, fmt.Errorf("cannot take over from the keeper on %s: %w", address(g.table), err)
+	}
+	g.keeper, g.listener = conn, d.listener
+	return d.owner, nil
+}
+
+// Keep starts a keeper for owner, and another whenever it ends, until ctx does.
+// The last one stays. Forwarding does not depend on a keeper, so failures are
+// logged and tried again.
+func (g *Guard) Keep(ctx context.Context, owner int, hold time.Duration, log *zap.Logger) {
+	for retry := firstRetry; ; retry = min(2*retry, lastRetry) {
+		if cmd, err := g.replace(owner, hold); err != nil {
+			log.Error("cannot start a keeper: a restart may interrupt forwarding", zap.Error(err), zap.Duration("retry_in", retry))
+		} else {
+			log.Info("keeper started", zap.Int("pid", cmd.Process.Pid), zap.Duration("hold_time", hold))
+			ended := make(chan error, 1)
+			go func() { ended <- cmd.Wait() }()
+			select {
+			case err := <-ended:
+				log.Warn("the keeper has ended: starting another", zap.Error(err))
+				g.Dismiss()
+				retry = firstRetry
+			case <-ctx.Done():
+				return
+			}
+		}
+		select {
+		case <-time.After(retry):
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// replace retires the old keeper just before the new one gets the table. If the
+// agent died with both in office, the one not claimed would later empty it.
+func (g *Guard) replace(owner int, hold time.Duration) (cmd *exec.Cmd, err error) {
+	if g.listener < 0 {
+		if g.listener, err = listen(g.table); err != nil {
+			return nil, err
+		}
+	}
+	cmd, conn, err := spawn(hold)
+	if err != nil {
+		return nil, err
+	}
+	if _, err = expect(conn, ready); err == nil {
+		g.Dismiss()
+		err = sendDescriptors(conn, descriptors{owner: owner, listener: g.listener})
+	}
+	if err != nil {
+		return nil, errors.Join(err, conn.Close(), cmd.Process.Kill(), cmd.Wait())
+	}
+	g.keeper = conn
+	return cmd, nil
+}
+
+// spawn starts this very program, even if an upgrade has replaced its file. The
+// keeper gets nothing that a supervisor could wait on: no terminal, output or environment.
+func spawn(hold time.Duration) (*exec.Cmd, *net.UnixConn, error) {
+	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return nil, nil, os.NewSyscallError("socketpair", err)
+	}
+	far := os.NewFile(uintptr(pair[1]), "the keeper's end")
+	defer func() { _ = far.Close() }()
+	conn, err := connection(pair[0])
+	if err != nil {
+		return nil, nil, err
+	}
+	cmd := &exec.Cmd{
+		Path: "/proc/self/exe", Args: []string{os.Args[0], Command, hold.String()}, Dir: "/", Env: []string{},
+		ExtraFiles: []*os.File{far}, SysProcAttr: &syscall.SysProcAttr{Setsid: true},
+	}
+	if err := cmd.Start(); err != nil {
+		return nil, nil, errors.Join(err, conn.Close())
+	}
+	return cmd, conn, nil
+}
+
+// HasKeeper reports whether the table would outlive the agent.
+func (g *Guard) HasKeeper() bool { return g.keeper != nil }
+
+// Dismiss has the keeper, if any, exit and leave the table as it is.
+func (g *Guard) Dismiss() {
+	if g.keeper != nil {
+		_ = send(g.keeper, retire) // fails only if it has gone
+		_ = g.keeper.Close()
+		g.keeper = nil
+	}
+}
+
+// Close leaves the table to the keeper, if any, whose hold time starts.
+func (g *Guard) Close() {
+	if g.listener >= 0 {
+		_ = unix.Close(g.listener)
+	}
+	if g.keeper != nil {
+		_ = g.keeper.Close()
+	}
+	g.listener, g.keeper = -1, nil
+}
