@@ -7,6 +7,7 @@ package client
 
 import (
 	"fmt"
+	"net/url"
 	"time"
 
 	"google.golang.org/grpc"
@@ -20,7 +21,7 @@ import (
 const DefaultSocket = "/run/mld-agent/mld-agent.sock"
 
 const (
-	// The agent is local, so retries are cheap, and time out of sync is not.
+	// The agent is near, so retries are cheap, and time out of sync is not.
 	minRetryDelay  = 25 * time.Millisecond
 	maxRetryDelay  = 250 * time.Millisecond
 	connectTimeout = 5 * time.Second
@@ -50,28 +51,33 @@ func WithDialOptions(options ...grpc.DialOption) Option {
 // first use, so the agent need not be running yet.
 func New(socket string, options ...Option) (*Client, error) {
 	dialer := &socketDialer{path: socket}
-	s := settings{dialOptions: []grpc.DialOption{
+	return connect("localhost", options,
 		grpc.WithContextDialer(dialer.dial),
 		grpc.WithChainUnaryInterceptor(dialer.explainCall),
 		grpc.WithChainStreamInterceptor(dialer.explainStream),
 		grpc.WithTransportCredentials(insecure.NewCredentials()),
+	)
+}
+
+func connect(address string, options []Option, transport ...grpc.DialOption) (*Client, error) {
+	s := settings{dialOptions: append(transport,
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxResponseSize)),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: minRetryDelay, Multiplier: 2, Jitter: 0.2, MaxDelay: maxRetryDelay},
 			MinConnectTimeout: connectTimeout,
 		}),
-	}}
+	)}
 	for _, option := range options {
 		option(&s)
 	}
-	conn, err := grpc.NewClient("passthrough:///localhost", s.dialOptions...)
+	conn, err := grpc.NewClient("passthrough:///"+url.PathEscape(address), s.dialOptions...)
 	if err != nil {
-		return nil, fmt.Errorf("set up a client for %s: %w", socket, err)
+		return nil, fmt.Errorf("set up a client for %s: %w", address, err)
 	}
 	return &Client{conn: conn, api: mldv1.NewMldServiceClient(conn)}, nil
 }
 
-// API returns the generated client, for the list and statistics calls.
+// API returns the generated client, for the list, statistics, clear and reload calls.
 func (c *Client) API() mldv1.MldServiceClient { return c.api }
 
 // Close ends the connection and every call on it.

@@ -74,6 +74,8 @@ const (
 	ReasonTimeout      = Reason(mldv1.MembershipEvent_REASON_TIMEOUT)       // No report refreshed it.
 	ReasonLinkLoss     = Reason(mldv1.MembershipEvent_REASON_LINK_LOSS)     // The interface went down or vanished.
 	ReasonFilterChange = Reason(mldv1.MembershipEvent_REASON_FILTER_CHANGE) // Other entries now describe the group.
+	ReasonPolicy       = Reason(mldv1.MembershipEvent_REASON_POLICY)        // A new configuration no longer has or permits it.
+	ReasonCleared      = Reason(mldv1.MembershipEvent_REASON_CLEARED)       // An operator cleared the group.
 )
 
 // String gives the reason in lower case, as in "link_loss".

@@ -20,7 +20,6 @@ type interfaceFilter []string
 
 func (f *interfaceFilter) addTo(cmd *cobra.Command) {
 	cmd.Flags().VarP(f, "interface", "i", "only interfaces with this name, or that match this glob (repeatable)")
-	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("interface", completeAgentInterfaces))
 }
 
 func (f *interfaceFilter) Type() string   { return "name" }

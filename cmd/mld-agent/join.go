@@ -23,7 +23,7 @@ type joinRequest struct {
 func newJoinCommand() *cobra.Command {
 	var (
 		request          joinRequest
-		socket           string
+		target           agentTarget
 		include, exclude []string
 	)
 	cmd := &cobra.Command{
@@ -41,7 +41,7 @@ which must join with a socket of its own.`,
 			if err := request.parse(groups, include, exclude); err != nil {
 				return err
 			}
-			err := callAgent(socket, func(agent *client.Client) error { return request.hold(cmd.Context(), agent, cmd.OutOrStdout()) })
+			err := target.call(func(agent *client.Client) error { return request.hold(cmd.Context(), agent, cmd.OutOrStdout()) })
 			if errors.Is(cmd.Context().Err(), context.Canceled) {
 				return nil // a signal is the way to end it
 			}
@@ -51,8 +51,7 @@ which must join with a socket of its own.`,
 	cmd.Flags().StringVarP(&request.iface, "interface", "i", "", "`name` of one of the agent's interfaces")
 	cmd.Flags().StringArrayVar(&include, "include", nil, "listen only to this `source` (repeatable)")
 	cmd.Flags().StringArrayVar(&exclude, "exclude", nil, "listen to all but this `source` (repeatable)")
-	addSocketFlag(cmd, &socket)
-	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("interface", completeAgentInterfaces))
+	target.addTo(cmd)
 	return cmd
 }
 

@@ -27,7 +27,7 @@ type showRequest struct {
 func newShowCommand() *cobra.Command {
 	var (
 		request showRequest
-		socket  string
+		target  agentTarget
 	)
 	show := &cobra.Command{
 		Use:   "show",
@@ -44,36 +44,27 @@ func newShowCommand() *cobra.Command {
 			Args:              cobra.NoArgs,
 			ValidArgsFunction: cobra.NoFileCompletions,
 			RunE: func(cmd *cobra.Command, _ []string) error {
-				return callAgent(socket, func(agent *client.Client) error {
+				return target.call(func(agent *client.Client) error {
 					request.api, request.out = agent.API(), cmd.OutOrStdout()
 					return run(cmd.Context(), request)
 				})
 			},
 		}
-		addSocketFlag(cmd, &socket)
 		cmd.Flags().BoolVar(&request.json, "json", false, "print one JSON object instead of a table")
 		for _, addFilter := range filters {
 			addFilter(cmd)
 		}
+		target.addTo(cmd)
 		show.AddCommand(cmd)
 	}
 	byInterface, byGroup := request.interfaces.addTo, request.groups.addTo
 	add("interfaces", "List interfaces with their querier and timers", "--interface 'lan*' --json", showInterfaces, byInterface)
 	add("groups", "List the groups that have listeners", "--interface lan0 --group ff3e::/32", showGroups, byInterface, byGroup)
+	add("listeners", "List the hosts that explicit tracking knows", "--group ff1e::1 --json", showListeners, byInterface, byGroup)
 	add("joins", "List the groups that the agent asks the network for", "--interface wan0", showJoins, byInterface, byGroup)
 	add("routes", "List the kernel's multicast forwarding entries", "--group ff1e::1 --json", showRoutes, byGroup)
 	add("statistics", "Print packet, drop and forwarding counters", "--interface lan0 --json", showStatistics, byInterface)
 	return show
-}
-
-// callAgent lends call a client, and words its error for people.
-func callAgent(socket string, call func(*client.Client) error) error {
-	agent, err := client.New(socket)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = agent.Close() }()
-	return plainAgentError(call(agent))
 }
 
 // plainAgentError strips gRPC's "rpc error: code = ..." from an error.
@@ -104,12 +95,12 @@ func streamItems[Chunk, Item any](stream grpc.ServerStreamingClient[Chunk], item
 	}
 }
 
-// completeAgentInterfaces offers the interfaces of the running agent to the shell.
-func completeAgentInterfaces(cmd *cobra.Command, _ []string, _ string) ([]cobra.Completion, cobra.ShellCompDirective) {
+// completeInterfaces offers the interfaces of the running agent to the shell.
+func (t *agentTarget) completeInterfaces(cmd *cobra.Command, _ []string, _ string) ([]cobra.Completion, cobra.ShellCompDirective) {
 	ctx, cancel := context.WithTimeout(cmd.Context(), 2*time.Second)
 	defer cancel()
 	var names []cobra.Completion
-	err := callAgent(cmd.Flag("socket").Value.String(), func(agent *client.Client) error {
+	err := t.call(func(agent *client.Client) error {
 		stream, err := agent.API().ListInterfaces(ctx, &mldv1.ListInterfacesRequest{})
 		if err != nil {
 			return err

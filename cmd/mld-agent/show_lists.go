@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"strings"
 
+	"google.golang.org/protobuf/types/known/durationpb"
+
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/client"
 )
@@ -38,6 +40,9 @@ func interfaceRow(table *textTable, i *mldv1.Interface) {
 	if s.GetUpstream() {
 		notes = append(notes, fmt.Sprintf("upstream, joins: %d", i.GetJoins()))
 	}
+	if i.GetListeners() > 0 {
+		notes = append(notes, fmt.Sprintf("listeners: %d", i.GetListeners()))
+	}
 	if s.GetLearning() {
 		notes = append(notes, "learning")
 	}
@@ -70,11 +75,12 @@ func interfaceObject(i *mldv1.Interface) any {
 		ForwardingError       string  `json:"forwarding_error"`
 		Upstream              bool    `json:"upstream"`
 		Joins                 uint64  `json:"joins"`
+		Listeners             uint64  `json:"listeners"`
 	}{
 		s.GetName(), s.GetIndex(), client.State(s.GetState()).String(), s.GetDetail(),
 		s.GetAddress(), s.GetQuerier(), s.GetIsQuerier(), s.GetLearning(), s.GetVersion(),
 		i.GetMtu(), i.GetRobustness(), jsonSeconds(i.GetQueryInterval()), jsonSeconds(i.GetQueryResponseInterval()),
-		i.GetGroups(), i.GetSources(), i.GetForwarding(), i.GetForwardingError(), s.GetUpstream(), i.GetJoins(),
+		i.GetGroups(), i.GetSources(), i.GetForwarding(), i.GetForwardingError(), s.GetUpstream(), i.GetJoins(), i.GetListeners(),
 	}
 }
 
@@ -98,15 +104,22 @@ func groupRows(table *textTable, g *mldv1.Group) {
 			durationCell(g.GetUptime()), versionCell(g.GetVersion()), g.GetLastReporter())
 	}
 	if g.GetMode() == mldv1.FilterMode_FILTER_MODE_EXCLUDE {
-		row("*", "yes", durationCell(g.GetExpiresIn()))
+		row("*", "yes", expiryCell(g.GetStatic(), g.GetExpiresIn()))
 	}
 	for _, source := range g.GetSources() {
 		if source.GetForward() {
-			row(source.GetAddress(), "yes", durationCell(source.GetExpiresIn()))
+			row(source.GetAddress(), "yes", expiryCell(source.GetStatic(), source.GetExpiresIn()))
 		} else {
 			row(source.GetAddress(), "no", "")
 		}
 	}
+}
+
+func expiryCell(static bool, expiresIn *durationpb.Duration) string {
+	if static {
+		return "static"
+	}
+	return durationCell(expiresIn)
 }
 
 func groupObject(g *mldv1.Group) any {
@@ -114,10 +127,15 @@ func groupObject(g *mldv1.Group) any {
 		Address   string  `json:"address"`
 		Forward   bool    `json:"forward"`
 		ExpiresIn float64 `json:"expires_in_seconds,omitempty"`
+		Static    bool    `json:"static,omitempty"`
 	}
 	sources := make([]source, 0, len(g.GetSources()))
 	for _, s := range g.GetSources() {
-		sources = append(sources, source{s.GetAddress(), s.GetForward(), jsonSeconds(s.GetExpiresIn())})
+		sources = append(sources, source{s.GetAddress(), s.GetForward(), jsonSeconds(s.GetExpiresIn()), s.GetStatic()})
+	}
+	var expiresIn *float64
+	if !g.GetStatic() {
+		expiresIn = new(jsonSeconds(g.GetExpiresIn()))
 	}
 	return struct {
 		Interface    string   `json:"interface"`
@@ -125,12 +143,47 @@ func groupObject(g *mldv1.Group) any {
 		Mode         string   `json:"mode"`
 		Sources      []source `json:"sources"`
 		Uptime       float64  `json:"uptime_seconds"`
-		ExpiresIn    float64  `json:"expires_in_seconds"`
+		ExpiresIn    *float64 `json:"expires_in_seconds,omitempty"`
 		Version      uint32   `json:"version"`
 		LastReporter string   `json:"last_reporter"`
+		Static       bool     `json:"static,omitempty"`
 	}{
 		g.GetInterface(), g.GetGroup(), filterModeWord(g.GetMode()), sources,
-		jsonSeconds(g.GetUptime()), jsonSeconds(g.GetExpiresIn()), g.GetVersion(), g.GetLastReporter(),
+		jsonSeconds(g.GetUptime()), expiresIn, g.GetVersion(), g.GetLastReporter(), g.GetStatic(),
+	}
+}
+
+func showListeners(ctx context.Context, r showRequest) error {
+	stream, err := r.api.ListListeners(ctx, &mldv1.ListListenersRequest{Interfaces: r.interfaces, GroupPrefixes: r.groups.texts()})
+	if err != nil {
+		return err
+	}
+	return listing[*mldv1.Listener]{
+		key:    "listeners",
+		header: []any{"INTERFACE", "GROUP", "LISTENER", "MODE", "EXPIRES", "UPTIME", "MLD", "SOURCES"},
+		rows:   listenerRow,
+		object: listenerObject,
+	}.print(r, streamItems(stream, (*mldv1.ListListenersResponse).GetListeners))
+}
+
+func listenerRow(table *textTable, l *mldv1.Listener) {
+	table.row(l.GetInterface(), l.GetGroup(), l.GetAddress(), filterModeWord(l.GetMode()), durationCell(l.GetExpiresIn()),
+		durationCell(l.GetUptime()), versionCell(l.GetVersion()), strings.Join(l.GetSources(), ","))
+}
+
+func listenerObject(l *mldv1.Listener) any {
+	return struct {
+		Interface string   `json:"interface"`
+		Group     string   `json:"group"`
+		Address   string   `json:"address"`
+		Mode      string   `json:"mode"`
+		Sources   []string `json:"sources"`
+		Uptime    float64  `json:"uptime_seconds"`
+		ExpiresIn float64  `json:"expires_in_seconds"`
+		Version   uint32   `json:"version"`
+	}{
+		l.GetInterface(), l.GetGroup(), l.GetAddress(), filterModeWord(l.GetMode()), append([]string{}, l.GetSources()...),
+		jsonSeconds(l.GetUptime()), jsonSeconds(l.GetExpiresIn()), l.GetVersion(),
 	}
 }
 

@@ -54,6 +54,14 @@ func forwardingFigures(f *mldv1.ForwardingStatistics) []namedValue {
 	}
 }
 
+func endpointFigures(e *mldv1.EndpointStatistics) []namedValue {
+	figures := []namedValue{{"connections", e.GetConnections()}, {"calls", e.GetCalls()}}
+	for _, reason := range slices.Sorted(maps.Keys(e.GetRefused())) {
+		figures = append(figures, namedValue{"refused_" + reason, e.GetRefused()[reason]})
+	}
+	return figures
+}
+
 type counterFamily struct {
 	name   string
 	counts map[string]uint64
@@ -79,6 +87,9 @@ func printStatisticsTables(out io.Writer, stats *mldv1.GetStatisticsResponse) er
 	}
 	section("AGENT", agentFigures(stats.GetAgent(), namedValue{"uptime", durationCell(stats.GetAgent().GetUptime())}))
 	section("FORWARDING", forwardingFigures(stats.GetForwarding()))
+	for _, endpoint := range stats.GetEndpoints() {
+		section("API ("+endpoint.GetName()+")", endpointFigures(endpoint))
+	}
 
 	table.row("INTERFACE", "COUNTER", "KIND", "COUNT")
 	for _, i := range stats.GetInterfaces() {
@@ -88,6 +99,7 @@ func printStatisticsTables(out io.Writer, stats *mldv1.GetStatisticsResponse) er
 			}
 		}
 		table.row(i.GetName(), "send_errors", "", i.GetSendErrors())
+		table.row(i.GetName(), "kernel_drops", "", i.GetKernelDrops())
 	}
 	return table.flush()
 }
@@ -102,7 +114,7 @@ func statisticsObject(stats *mldv1.GetStatisticsResponse) map[string]any {
 	}
 	interfaces := []any{}
 	for _, i := range stats.GetInterfaces() {
-		object := map[string]any{"name": i.GetName(), "send_errors": i.GetSendErrors()}
+		object := map[string]any{"name": i.GetName(), "send_errors": i.GetSendErrors(), "kernel_drops": i.GetKernelDrops()}
 		for _, family := range counterFamilies(i) {
 			counts := map[string]uint64{} // Empty rather than null.
 			maps.Copy(counts, family.counts)
@@ -110,9 +122,14 @@ func statisticsObject(stats *mldv1.GetStatisticsResponse) map[string]any {
 		}
 		interfaces = append(interfaces, object)
 	}
+	api := map[string]any{}
+	for _, endpoint := range stats.GetEndpoints() {
+		api[endpoint.GetName()] = byName(endpointFigures(endpoint))
+	}
 	uptime := namedValue{"uptime_seconds", jsonSeconds(stats.GetAgent().GetUptime())}
 	return map[string]any{
 		"agent":      byName(agentFigures(stats.GetAgent(), uptime)),
+		"api":        api,
 		"forwarding": byName(forwardingFigures(stats.GetForwarding())),
 		"interfaces": interfaces,
 	}

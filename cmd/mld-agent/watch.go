@@ -14,7 +14,7 @@ import (
 
 func newWatchCommand() *cobra.Command {
 	var (
-		socket  string
+		target  agentTarget
 		asJSON  bool
 		options client.WatchOptions
 	)
@@ -35,7 +35,7 @@ only the differences, so replaying its output always gives the right state.`,
 			if asJSON {
 				printer.format = writeUpdateJSON
 			}
-			err := callAgent(socket, func(agent *client.Client) error {
+			err := target.call(func(agent *client.Client) error {
 				return agent.Subscribe(cmd.Context(), options, printer.print)
 			})
 			select {
@@ -46,11 +46,11 @@ only the differences, so replaying its output always gives the right state.`,
 			}
 		},
 	}
-	addSocketFlag(cmd, &socket)
 	(*interfaceFilter)(&options.Interfaces).addTo(cmd)
 	(*groupFilter)(&options.Groups).addTo(cmd)
 	cmd.Flags().BoolVar(&options.IncludeLinkScope, "link-scope", false, "include link-scope groups, such as ff02::fb")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object a line")
+	target.addTo(cmd)
 	return cmd
 }
 

@@ -65,6 +65,7 @@ func interfaceProto(view engine.Interface) *mldv1.Interface {
 		Groups:                uint64(view.Groups),
 		Sources:               uint64(view.Sources),
 		Joins:                 uint64(view.Joins),
+		Listeners:             uint64(view.Listeners),
 		Forwarding:            view.Forwarding,
 	}
 	if view.ForwardingErr != nil {
@@ -81,21 +82,25 @@ func modeProto(exclude bool) mldv1.FilterMode {
 }
 
 func groupProto(name string, group membership.Group) *mldv1.Group {
-	return &mldv1.Group{
+	converted := &mldv1.Group{
 		Interface:    interfaceText(name),
 		Group:        group.Address.String(),
 		Mode:         modeProto(group.Exclude),
 		Sources:      convertAll(group.Sources, sourceProto),
 		Uptime:       durationpb.New(group.Uptime),
-		ExpiresIn:    durationpb.New(group.ExpiresIn),
 		Version:      uint32(group.Version),
 		LastReporter: addressText(group.LastReporter),
+		Static:       group.Static,
 	}
+	if !group.Static {
+		converted.ExpiresIn = durationpb.New(group.ExpiresIn)
+	}
+	return converted
 }
 
 func sourceProto(source membership.Source) *mldv1.Source {
-	converted := &mldv1.Source{Address: source.Address.String(), Forward: source.Forward}
-	if source.Forward {
+	converted := &mldv1.Source{Address: source.Address.String(), Forward: source.Forward, Static: source.Static}
+	if source.Forward && !source.Static {
 		converted.ExpiresIn = durationpb.New(source.ExpiresIn)
 	}
 	return converted

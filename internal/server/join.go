@@ -83,6 +83,8 @@ func joinResponse(refusal error) *mldv1.JoinResponse {
 		return &mldv1.JoinResponse{}
 	case errors.Is(refusal, engine.ErrUnknownInterface):
 		code = codes.NotFound
+	case errors.Is(refusal, engine.ErrForbidden):
+		code = codes.PermissionDenied
 	case errors.Is(refusal, listener.ErrLimit):
 		code = codes.ResourceExhausted
 	}

@@ -75,7 +75,7 @@ func (s *Server) ListGroups(
 
 // groupList is a list whose keys are an interface and a group.
 type groupList[Item any] struct {
-	// These two run on the owner's goroutine. read also says how many sources its items hold.
+	// These two run on the owner's goroutine. read also says how many sources or listeners its items hold.
 	addresses func(name string) []netip.Addr
 	read      func(now deadline.Time, name string, group netip.Addr) (items []Item, sources int)
 	send      func([]Item) error

@@ -66,7 +66,7 @@ func countersProto(view engine.Interface) *mldv1.InterfaceStatistics {
 		Name:     interfaceText(view.Name),
 		Received: map[string]uint64{}, Sent: map[string]uint64{},
 		Dropped: map[string]uint64{}, Ignored: map[string]uint64{},
-		SendErrors: view.Counters.SendErrors,
+		SendErrors: view.Counters.SendErrors, KernelDrops: view.Counters.KernelDrops,
 	}
 	for messageType := range mld.TypeCount {
 		putNonZero(converted.Received, messageType.String(), view.Counters.Received[messageType])

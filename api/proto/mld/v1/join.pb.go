@@ -100,7 +100,8 @@ func (x *JoinRequest) GetSources() []string {
 type JoinResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// A gRPC status code: 0 if the filter is in force, or else INVALID_ARGUMENT,
-	// NOT_FOUND for an unknown interface, or RESOURCE_EXHAUSTED at a limit.
+	// NOT_FOUND for an unknown interface, PERMISSION_DENIED if the interface's
+	// policy forbids it, or RESOURCE_EXHAUSTED at a limit.
 	Code uint32 `protobuf:"varint,1,opt,name=code,proto3" json:"code,omitempty"`
 	// Why the request was refused, for people to read.
 	Error         string `protobuf:"bytes,2,opt,name=error,proto3" json:"error,omitempty"`

@@ -19,13 +19,17 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	MldService_Watch_FullMethodName          = "/mld.v1.MldService/Watch"
-	MldService_ListInterfaces_FullMethodName = "/mld.v1.MldService/ListInterfaces"
-	MldService_ListGroups_FullMethodName     = "/mld.v1.MldService/ListGroups"
-	MldService_ListRoutes_FullMethodName     = "/mld.v1.MldService/ListRoutes"
-	MldService_Join_FullMethodName           = "/mld.v1.MldService/Join"
-	MldService_ListJoins_FullMethodName      = "/mld.v1.MldService/ListJoins"
-	MldService_GetStatistics_FullMethodName  = "/mld.v1.MldService/GetStatistics"
+	MldService_Watch_FullMethodName           = "/mld.v1.MldService/Watch"
+	MldService_ListInterfaces_FullMethodName  = "/mld.v1.MldService/ListInterfaces"
+	MldService_ListGroups_FullMethodName      = "/mld.v1.MldService/ListGroups"
+	MldService_ListRoutes_FullMethodName      = "/mld.v1.MldService/ListRoutes"
+	MldService_Join_FullMethodName            = "/mld.v1.MldService/Join"
+	MldService_ListJoins_FullMethodName       = "/mld.v1.MldService/ListJoins"
+	MldService_GetStatistics_FullMethodName   = "/mld.v1.MldService/GetStatistics"
+	MldService_ListListeners_FullMethodName   = "/mld.v1.MldService/ListListeners"
+	MldService_Reload_FullMethodName          = "/mld.v1.MldService/Reload"
+	MldService_ClearGroups_FullMethodName     = "/mld.v1.MldService/ClearGroups"
+	MldService_ClearStatistics_FullMethodName = "/mld.v1.MldService/ClearStatistics"
 )
 
 // MldServiceClient is the client API for MldService service.
@@ -37,6 +41,10 @@ const (
 // Addresses and prefixes are text in RFC 5952 form, without a zone. A malformed
 // glob or prefix in any request gives INVALID_ARGUMENT. The API only grows:
 // clients must ignore fields, enum values and events that they do not know.
+//
+// Over TCP, Join, Reload, ClearGroups and ClearStatistics give PERMISSION_DENIED
+// unless the agent is set to allow writes. A call past a limit gives
+// RESOURCE_EXHAUSTED.
 type MldServiceClient interface {
 	// Watch streams a snapshot of the memberships and then every change. After
 	// each complete batch the subscriber holds exactly the agent's state. It fails
@@ -61,6 +69,17 @@ type MldServiceClient interface {
 	ListJoins(ctx context.Context, in *ListJoinsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListJoinsResponse], error)
 	// GetStatistics returns the counters.
 	GetStatistics(ctx context.Context, in *GetStatisticsRequest, opts ...grpc.CallOption) (*GetStatisticsResponse, error)
+	// ListListeners streams the tracked listeners in chunks, sorted by interface,
+	// group and address. An interface without explicit tracking has none.
+	ListListeners(ctx context.Context, in *ListListenersRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListListenersResponse], error)
+	// Reload reads the configuration file again and applies it, all or nothing.
+	// FAILED_PRECONDITION lists the file's errors, and the old settings go on.
+	Reload(ctx context.Context, in *ReloadRequest, opts ...grpc.CallOption) (*ReloadResponse, error)
+	// ClearGroups withdraws learned groups and queries for them at once. Static
+	// groups stay.
+	ClearGroups(ctx context.Context, in *ClearGroupsRequest, opts ...grpc.CallOption) (*ClearGroupsResponse, error)
+	// ClearStatistics zeroes the packet counters of interfaces.
+	ClearStatistics(ctx context.Context, in *ClearStatisticsRequest, opts ...grpc.CallOption) (*ClearStatisticsResponse, error)
 }
 
 type mldServiceClient struct {
@@ -189,6 +208,55 @@ func (c *mldServiceClient) GetStatistics(ctx context.Context, in *GetStatisticsR
 	return out, nil
 }
 
+func (c *mldServiceClient) ListListeners(ctx context.Context, in *ListListenersRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListListenersResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &MldService_ServiceDesc.Streams[6], MldService_ListListeners_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ListListenersRequest, ListListenersResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type MldService_ListListenersClient = grpc.ServerStreamingClient[ListListenersResponse]
+
+func (c *mldServiceClient) Reload(ctx context.Context, in *ReloadRequest, opts ...grpc.CallOption) (*ReloadResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ReloadResponse)
+	err := c.cc.Invoke(ctx, MldService_Reload_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *mldServiceClient) ClearGroups(ctx context.Context, in *ClearGroupsRequest, opts ...grpc.CallOption) (*ClearGroupsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ClearGroupsResponse)
+	err := c.cc.Invoke(ctx, MldService_ClearGroups_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *mldServiceClient) ClearStatistics(ctx context.Context, in *ClearStatisticsRequest, opts ...grpc.CallOption) (*ClearStatisticsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ClearStatisticsResponse)
+	err := c.cc.Invoke(ctx, MldService_ClearStatistics_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // MldServiceServer is the server API for MldService service.
 // All implementations must embed UnimplementedMldServiceServer
 // for forward compatibility.
@@ -198,6 +266,10 @@ func (c *mldServiceClient) GetStatistics(ctx context.Context, in *GetStatisticsR
 // Addresses and prefixes are text in RFC 5952 form, without a zone. A malformed
 // glob or prefix in any request gives INVALID_ARGUMENT. The API only grows:
 // clients must ignore fields, enum values and events that they do not know.
+//
+// Over TCP, Join, Reload, ClearGroups and ClearStatistics give PERMISSION_DENIED
+// unless the agent is set to allow writes. A call past a limit gives
+// RESOURCE_EXHAUSTED.
 type MldServiceServer interface {
 	// Watch streams a snapshot of the memberships and then every change. After
 	// each complete batch the subscriber holds exactly the agent's state. It fails
@@ -222,6 +294,17 @@ type MldServiceServer interface {
 	ListJoins(*ListJoinsRequest, grpc.ServerStreamingServer[ListJoinsResponse]) error
 	// GetStatistics returns the counters.
 	GetStatistics(context.Context, *GetStatisticsRequest) (*GetStatisticsResponse, error)
+	// ListListeners streams the tracked listeners in chunks, sorted by interface,
+	// group and address. An interface without explicit tracking has none.
+	ListListeners(*ListListenersRequest, grpc.ServerStreamingServer[ListListenersResponse]) error
+	// Reload reads the configuration file again and applies it, all or nothing.
+	// FAILED_PRECONDITION lists the file's errors, and the old settings go on.
+	Reload(context.Context, *ReloadRequest) (*ReloadResponse, error)
+	// ClearGroups withdraws learned groups and queries for them at once. Static
+	// groups stay.
+	ClearGroups(context.Context, *ClearGroupsRequest) (*ClearGroupsResponse, error)
+	// ClearStatistics zeroes the packet counters of interfaces.
+	ClearStatistics(context.Context, *ClearStatisticsRequest) (*ClearStatisticsResponse, error)
 	mustEmbedUnimplementedMldServiceServer()
 }
 
@@ -252,6 +335,18 @@ func (UnimplementedMldServiceServer) ListJoins(*ListJoinsRequest, grpc.ServerStr
 }
 func (UnimplementedMldServiceServer) GetStatistics(context.Context, *GetStatisticsRequest) (*GetStatisticsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetStatistics not implemented")
+}
+func (UnimplementedMldServiceServer) ListListeners(*ListListenersRequest, grpc.ServerStreamingServer[ListListenersResponse]) error {
+	return status.Error(codes.Unimplemented, "method ListListeners not implemented")
+}
+func (UnimplementedMldServiceServer) Reload(context.Context, *ReloadRequest) (*ReloadResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Reload not implemented")
+}
+func (UnimplementedMldServiceServer) ClearGroups(context.Context, *ClearGroupsRequest) (*ClearGroupsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ClearGroups not implemented")
+}
+func (UnimplementedMldServiceServer) ClearStatistics(context.Context, *ClearStatisticsRequest) (*ClearStatisticsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ClearStatistics not implemented")
 }
 func (UnimplementedMldServiceServer) mustEmbedUnimplementedMldServiceServer() {}
 func (UnimplementedMldServiceServer) testEmbeddedByValue()                    {}
@@ -354,6 +449,71 @@ func _MldService_GetStatistics_Handler(srv interface{}, ctx context.Context, dec
 	return interceptor(ctx, in, info, handler)
 }
 
+func _MldService_ListListeners_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ListListenersRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(MldServiceServer).ListListeners(m, &grpc.GenericServerStream[ListListenersRequest, ListListenersResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type MldService_ListListenersServer = grpc.ServerStreamingServer[ListListenersResponse]
+
+func _MldService_Reload_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ReloadRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(MldServiceServer).Reload(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: MldService_Reload_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(MldServiceServer).Reload(ctx, req.(*ReloadRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _MldService_ClearGroups_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ClearGroupsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(MldServiceServer).ClearGroups(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: MldService_ClearGroups_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(MldServiceServer).ClearGroups(ctx, req.(*ClearGroupsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _MldService_ClearStatistics_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ClearStatisticsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(MldServiceServer).ClearStatistics(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: MldService_ClearStatistics_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(MldServiceServer).ClearStatistics(ctx, req.(*ClearStatisticsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // MldService_ServiceDesc is the grpc.ServiceDesc for MldService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -364,6 +524,18 @@ var MldService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetStatistics",
 			Handler:    _MldService_GetStatistics_Handler,
+		},
+		{
+			MethodName: "Reload",
+			Handler:    _MldService_Reload_Handler,
+		},
+		{
+			MethodName: "ClearGroups",
+			Handler:    _MldService_ClearGroups_Handler,
+		},
+		{
+			MethodName: "ClearStatistics",
+			Handler:    _MldService_ClearStatistics_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{
@@ -396,6 +568,11 @@ var MldService_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "ListJoins",
 			Handler:       _MldService_ListJoins_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "ListListeners",
+			Handler:       _MldService_ListListeners_Handler,
 			ServerStreams: true,
 		},
 	},

@@ -291,7 +291,9 @@ type Interface struct {
 	// Why forwarding could not be set up here, or empty.
 	ForwardingError string `protobuf:"bytes,9,opt,name=forwarding_error,json=forwardingError,proto3" json:"forwarding_error,omitempty"`
 	// The number of groups that the agent reports here as a listener.
-	Joins         uint64 `protobuf:"varint,10,opt,name=joins,proto3" json:"joins,omitempty"`
+	Joins uint64 `protobuf:"varint,10,opt,name=joins,proto3" json:"joins,omitempty"`
+	// The number of tracked listeners, summed over all groups.
+	Listeners     uint64 `protobuf:"varint,11,opt,name=listeners,proto3" json:"listeners,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -396,6 +398,13 @@ func (x *Interface) GetJoins() uint64 {
 	return 0
 }
 
+func (x *Interface) GetListeners() uint64 {
+	if x != nil {
+		return x.Listeners
+	}
+	return 0
+}
+
 // Group is the state of one multicast address on one interface.
 type Group struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -409,12 +418,14 @@ type Group struct {
 	Sources []*Source `protobuf:"bytes,4,rep,name=sources,proto3" json:"sources,omitempty"`
 	// How long the group has been held.
 	Uptime *durationpb.Duration `protobuf:"bytes,5,opt,name=uptime,proto3" json:"uptime,omitempty"`
-	// How long the group lasts if no report refreshes it.
+	// How long the group lasts if no report refreshes it. Unset if it is static.
 	ExpiresIn *durationpb.Duration `protobuf:"bytes,6,opt,name=expires_in,json=expiresIn,proto3" json:"expires_in,omitempty"`
 	// The compatibility mode: 1 while an MLDv1 listener is present, else 2.
 	Version uint32 `protobuf:"varint,7,opt,name=version,proto3" json:"version,omitempty"`
 	// The address of the listener that reported last.
-	LastReporter  string `protobuf:"bytes,8,opt,name=last_reporter,json=lastReporter,proto3" json:"last_reporter,omitempty"`
+	LastReporter string `protobuf:"bytes,8,opt,name=last_reporter,json=lastReporter,proto3" json:"last_reporter,omitempty"`
+	// The group is configured, so it never expires.
+	Static        bool `protobuf:"varint,9,opt,name=static,proto3" json:"static,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -505,6 +516,13 @@ func (x *Group) GetLastReporter() string {
 	return ""
 }
 
+func (x *Group) GetStatic() bool {
+	if x != nil {
+		return x.Static
+	}
+	return false
+}
+
 // Source is one source record of a group.
 type Source struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -512,8 +530,10 @@ type Source struct {
 	Address string `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
 	// Whether its traffic is wanted. False for an excluded source.
 	Forward bool `protobuf:"varint,2,opt,name=forward,proto3" json:"forward,omitempty"`
-	// What is left of the source timer. Zero or unset for an excluded source.
-	ExpiresIn     *durationpb.Duration `protobuf:"bytes,3,opt,name=expires_in,json=expiresIn,proto3" json:"expires_in,omitempty"`
+	// What is left of the source timer. Zero or unset for an excluded or static source.
+	ExpiresIn *durationpb.Duration `protobuf:"bytes,3,opt,name=expires_in,json=expiresIn,proto3" json:"expires_in,omitempty"`
+	// The source is configured, so it never expires.
+	Static        bool `protobuf:"varint,4,opt,name=static,proto3" json:"static,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -567,6 +587,13 @@ func (x *Source) GetExpiresIn() *durationpb.Duration {
 		return x.ExpiresIn
 	}
 	return nil
+}
+
+func (x *Source) GetStatic() bool {
+	if x != nil {
+		return x.Static
+	}
+	return false
 }
 
 // Route is one (S,G) entry of the kernel's multicast forwarding table.
@@ -988,7 +1015,7 @@ const file_mld_v1_state_proto_rawDesc = "" +
 	"STATE_DOWN\x10\x02\x12\x11\n" +
 	"\rSTATE_WAITING\x10\x03\x12\f\n" +
 	"\bSTATE_UP\x10\x04\x12\x11\n" +
-	"\rSTATE_REMOVED\x10\x05\"\x96\x03\n" +
+	"\rSTATE_REMOVED\x10\x05\"\xb4\x03\n" +
 	"\tInterface\x12/\n" +
 	"\x06status\x18\x01 \x01(\v2\x17.mld.v1.InterfaceStatusR\x06status\x12\x10\n" +
 	"\x03mtu\x18\x02 \x01(\rR\x03mtu\x12\x1e\n" +
@@ -1004,7 +1031,8 @@ const file_mld_v1_state_proto_rawDesc = "" +
 	"forwarding\x12)\n" +
 	"\x10forwarding_error\x18\t \x01(\tR\x0fforwardingError\x12\x14\n" +
 	"\x05joins\x18\n" +
-	" \x01(\x04R\x05joins\"\xb9\x02\n" +
+	" \x01(\x04R\x05joins\x12\x1c\n" +
+	"\tlisteners\x18\v \x01(\x04R\tlisteners\"\xd1\x02\n" +
 	"\x05Group\x12\x1c\n" +
 	"\tinterface\x18\x01 \x01(\tR\tinterface\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12&\n" +
@@ -1014,12 +1042,14 @@ const file_mld_v1_state_proto_rawDesc = "" +
 	"\n" +
 	"expires_in\x18\x06 \x01(\v2\x19.google.protobuf.DurationR\texpiresIn\x12\x18\n" +
 	"\aversion\x18\a \x01(\rR\aversion\x12#\n" +
-	"\rlast_reporter\x18\b \x01(\tR\flastReporter\"v\n" +
+	"\rlast_reporter\x18\b \x01(\tR\flastReporter\x12\x16\n" +
+	"\x06static\x18\t \x01(\bR\x06static\"\x8e\x01\n" +
 	"\x06Source\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x18\n" +
 	"\aforward\x18\x02 \x01(\bR\aforward\x128\n" +
 	"\n" +
-	"expires_in\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\texpiresIn\"\xb0\x02\n" +
+	"expires_in\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\texpiresIn\x12\x16\n" +
+	"\x06static\x18\x04 \x01(\bR\x06static\"\xb0\x02\n" +
 	"\x05Route\x12\x16\n" +
 	"\x06source\x18\x01 \x01(\tR\x06source\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12-\n" +

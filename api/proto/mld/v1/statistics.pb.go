@@ -76,7 +76,9 @@ type GetStatisticsResponse struct {
 	// Counters of kernel forwarding.
 	Forwarding *ForwardingStatistics `protobuf:"bytes,2,opt,name=forwarding,proto3" json:"forwarding,omitempty"`
 	// Counters of each selected interface, sorted by name.
-	Interfaces    []*InterfaceStatistics `protobuf:"bytes,3,rep,name=interfaces,proto3" json:"interfaces,omitempty"`
+	Interfaces []*InterfaceStatistics `protobuf:"bytes,3,rep,name=interfaces,proto3" json:"interfaces,omitempty"`
+	// Counters of each way to the API: the Unix socket, and TCP if it is on.
+	Endpoints     []*EndpointStatistics `protobuf:"bytes,4,rep,name=endpoints,proto3" json:"endpoints,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -132,6 +134,87 @@ func (x *GetStatisticsResponse) GetInterfaces() []*InterfaceStatistics {
 	return nil
 }
 
+func (x *GetStatisticsResponse) GetEndpoints() []*EndpointStatistics {
+	if x != nil {
+		return x.Endpoints
+	}
+	return nil
+}
+
+// EndpointStatistics counts the use of one way to the API. Each has limits of its own.
+type EndpointStatistics struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// "unix" or "tcp".
+	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// Connections open now.
+	Connections uint64 `protobuf:"varint,2,opt,name=connections,proto3" json:"connections,omitempty"`
+	// Calls in progress now, streams included.
+	Calls uint64 `protobuf:"varint,3,opt,name=calls,proto3" json:"calls,omitempty"`
+	// What was turned away, by reason. It holds only counts above zero, and later
+	// releases may add keys.
+	Refused       map[string]uint64 `protobuf:"bytes,4,rep,name=refused,proto3" json:"refused,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EndpointStatistics) Reset() {
+	*x = EndpointStatistics{}
+	mi := &file_mld_v1_statistics_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EndpointStatistics) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EndpointStatistics) ProtoMessage() {}
+
+func (x *EndpointStatistics) ProtoReflect() protoreflect.Message {
+	mi := &file_mld_v1_statistics_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EndpointStatistics.ProtoReflect.Descriptor instead.
+func (*EndpointStatistics) Descriptor() ([]byte, []int) {
+	return file_mld_v1_statistics_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *EndpointStatistics) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *EndpointStatistics) GetConnections() uint64 {
+	if x != nil {
+		return x.Connections
+	}
+	return 0
+}
+
+func (x *EndpointStatistics) GetCalls() uint64 {
+	if x != nil {
+		return x.Calls
+	}
+	return 0
+}
+
+func (x *EndpointStatistics) GetRefused() map[string]uint64 {
+	if x != nil {
+		return x.Refused
+	}
+	return nil
+}
+
 // AgentStatistics describes the process.
 type AgentStatistics struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -159,7 +242,7 @@ type AgentStatistics struct {
 
 func (x *AgentStatistics) Reset() {
 	*x = AgentStatistics{}
-	mi := &file_mld_v1_statistics_proto_msgTypes[2]
+	mi := &file_mld_v1_statistics_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -171,7 +254,7 @@ func (x *AgentStatistics) String() string {
 func (*AgentStatistics) ProtoMessage() {}
 
 func (x *AgentStatistics) ProtoReflect() protoreflect.Message {
-	mi := &file_mld_v1_statistics_proto_msgTypes[2]
+	mi := &file_mld_v1_statistics_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -184,7 +267,7 @@ func (x *AgentStatistics) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentStatistics.ProtoReflect.Descriptor instead.
 func (*AgentStatistics) Descriptor() ([]byte, []int) {
-	return file_mld_v1_statistics_proto_rawDescGZIP(), []int{2}
+	return file_mld_v1_statistics_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *AgentStatistics) GetInstanceId() string {
@@ -275,7 +358,7 @@ type ForwardingStatistics struct {
 
 func (x *ForwardingStatistics) Reset() {
 	*x = ForwardingStatistics{}
-	mi := &file_mld_v1_statistics_proto_msgTypes[3]
+	mi := &file_mld_v1_statistics_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -287,7 +370,7 @@ func (x *ForwardingStatistics) String() string {
 func (*ForwardingStatistics) ProtoMessage() {}
 
 func (x *ForwardingStatistics) ProtoReflect() protoreflect.Message {
-	mi := &file_mld_v1_statistics_proto_msgTypes[3]
+	mi := &file_mld_v1_statistics_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -300,7 +383,7 @@ func (x *ForwardingStatistics) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ForwardingStatistics.ProtoReflect.Descriptor instead.
 func (*ForwardingStatistics) Descriptor() ([]byte, []int) {
-	return file_mld_v1_statistics_proto_rawDescGZIP(), []int{3}
+	return file_mld_v1_statistics_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *ForwardingStatistics) GetEnabled() bool {
@@ -374,14 +457,16 @@ type InterfaceStatistics struct {
 	// Records of valid messages that were ignored, by reason.
 	Ignored map[string]uint64 `protobuf:"bytes,5,rep,name=ignored,proto3" json:"ignored,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	// Messages that could not be sent.
-	SendErrors    uint64 `protobuf:"varint,6,opt,name=send_errors,json=sendErrors,proto3" json:"send_errors,omitempty"`
+	SendErrors uint64 `protobuf:"varint,6,opt,name=send_errors,json=sendErrors,proto3" json:"send_errors,omitempty"`
+	// Packets that the kernel dropped because the socket's queue was full.
+	KernelDrops   uint64 `protobuf:"varint,7,opt,name=kernel_drops,json=kernelDrops,proto3" json:"kernel_drops,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *InterfaceStatistics) Reset() {
 	*x = InterfaceStatistics{}
-	mi := &file_mld_v1_statistics_proto_msgTypes[4]
+	mi := &file_mld_v1_statistics_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -393,7 +478,7 @@ func (x *InterfaceStatistics) String() string {
 func (*InterfaceStatistics) ProtoMessage() {}
 
 func (x *InterfaceStatistics) ProtoReflect() protoreflect.Message {
-	mi := &file_mld_v1_statistics_proto_msgTypes[4]
+	mi := &file_mld_v1_statistics_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -406,7 +491,7 @@ func (x *InterfaceStatistics) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InterfaceStatistics.ProtoReflect.Descriptor instead.
 func (*InterfaceStatistics) Descriptor() ([]byte, []int) {
-	return file_mld_v1_statistics_proto_rawDescGZIP(), []int{4}
+	return file_mld_v1_statistics_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *InterfaceStatistics) GetName() string {
@@ -451,6 +536,13 @@ func (x *InterfaceStatistics) GetSendErrors() uint64 {
 	return 0
 }
 
+func (x *InterfaceStatistics) GetKernelDrops() uint64 {
+	if x != nil {
+		return x.KernelDrops
+	}
+	return 0
+}
+
 var File_mld_v1_statistics_proto protoreflect.FileDescriptor
 
 const file_mld_v1_statistics_proto_rawDesc = "" +
@@ -459,7 +551,7 @@ const file_mld_v1_statistics_proto_rawDesc = "" +
 	"\x14GetStatisticsRequest\x12\x1e\n" +
 	"\n" +
 	"interfaces\x18\x01 \x03(\tR\n" +
-	"interfaces\"\xc1\x01\n" +
+	"interfaces\"\xfb\x01\n" +
 	"\x15GetStatisticsResponse\x12-\n" +
 	"\x05agent\x18\x01 \x01(\v2\x17.mld.v1.AgentStatisticsR\x05agent\x12<\n" +
 	"\n" +
@@ -467,7 +559,16 @@ const file_mld_v1_statistics_proto_rawDesc = "" +
 	"forwarding\x12;\n" +
 	"\n" +
 	"interfaces\x18\x03 \x03(\v2\x1b.mld.v1.InterfaceStatisticsR\n" +
-	"interfaces\"\xf9\x02\n" +
+	"interfaces\x128\n" +
+	"\tendpoints\x18\x04 \x03(\v2\x1a.mld.v1.EndpointStatisticsR\tendpoints\"\xdf\x01\n" +
+	"\x12EndpointStatistics\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12 \n" +
+	"\vconnections\x18\x02 \x01(\x04R\vconnections\x12\x14\n" +
+	"\x05calls\x18\x03 \x01(\x04R\x05calls\x12A\n" +
+	"\arefused\x18\x04 \x03(\v2'.mld.v1.EndpointStatistics.RefusedEntryR\arefused\x1a:\n" +
+	"\fRefusedEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xf9\x02\n" +
 	"\x0fAgentStatistics\x12\x1f\n" +
 	"\vinstance_id\x18\x01 \x01(\tR\n" +
 	"instanceId\x12\x18\n" +
@@ -488,7 +589,7 @@ const file_mld_v1_statistics_proto_rawDesc = "" +
 	"\x0eroutes_refused\x18\x05 \x01(\x04R\rroutesRefused\x12%\n" +
 	"\x0eroutes_evicted\x18\x06 \x01(\x04R\rroutesEvicted\x12%\n" +
 	"\x0eroutes_expired\x18\a \x01(\x04R\rroutesExpired\x12#\n" +
-	"\rkernel_errors\x18\b \x01(\x04R\fkernelErrors\"\xc2\x04\n" +
+	"\rkernel_errors\x18\b \x01(\x04R\fkernelErrors\"\xe5\x04\n" +
 	"\x13InterfaceStatistics\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12E\n" +
 	"\breceived\x18\x02 \x03(\v2).mld.v1.InterfaceStatistics.ReceivedEntryR\breceived\x129\n" +
@@ -496,7 +597,8 @@ const file_mld_v1_statistics_proto_rawDesc = "" +
 	"\adropped\x18\x04 \x03(\v2(.mld.v1.InterfaceStatistics.DroppedEntryR\adropped\x12B\n" +
 	"\aignored\x18\x05 \x03(\v2(.mld.v1.InterfaceStatistics.IgnoredEntryR\aignored\x12\x1f\n" +
 	"\vsend_errors\x18\x06 \x01(\x04R\n" +
-	"sendErrors\x1a;\n" +
+	"sendErrors\x12!\n" +
+	"\fkernel_drops\x18\a \x01(\x04R\vkernelDrops\x1a;\n" +
 	"\rReceivedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a7\n" +
@@ -522,33 +624,37 @@ func file_mld_v1_statistics_proto_rawDescGZIP() []byte {
 	return file_mld_v1_statistics_proto_rawDescData
 }
 
-var file_mld_v1_statistics_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_mld_v1_statistics_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_mld_v1_statistics_proto_goTypes = []any{
 	(*GetStatisticsRequest)(nil),  // 0: mld.v1.GetStatisticsRequest
 	(*GetStatisticsResponse)(nil), // 1: mld.v1.GetStatisticsResponse
-	(*AgentStatistics)(nil),       // 2: mld.v1.AgentStatistics
-	(*ForwardingStatistics)(nil),  // 3: mld.v1.ForwardingStatistics
-	(*InterfaceStatistics)(nil),   // 4: mld.v1.InterfaceStatistics
-	nil,                           // 5: mld.v1.InterfaceStatistics.ReceivedEntry
-	nil,                           // 6: mld.v1.InterfaceStatistics.SentEntry
-	nil,                           // 7: mld.v1.InterfaceStatistics.DroppedEntry
-	nil,                           // 8: mld.v1.InterfaceStatistics.IgnoredEntry
-	(*durationpb.Duration)(nil),   // 9: google.protobuf.Duration
+	(*EndpointStatistics)(nil),    // 2: mld.v1.EndpointStatistics
+	(*AgentStatistics)(nil),       // 3: mld.v1.AgentStatistics
+	(*ForwardingStatistics)(nil),  // 4: mld.v1.ForwardingStatistics
+	(*InterfaceStatistics)(nil),   // 5: mld.v1.InterfaceStatistics
+	nil,                           // 6: mld.v1.EndpointStatistics.RefusedEntry
+	nil,                           // 7: mld.v1.InterfaceStatistics.ReceivedEntry
+	nil,                           // 8: mld.v1.InterfaceStatistics.SentEntry
+	nil,                           // 9: mld.v1.InterfaceStatistics.DroppedEntry
+	nil,                           // 10: mld.v1.InterfaceStatistics.IgnoredEntry
+	(*durationpb.Duration)(nil),   // 11: google.protobuf.Duration
 }
 var file_mld_v1_statistics_proto_depIdxs = []int32{
-	2, // 0: mld.v1.GetStatisticsResponse.agent:type_name -> mld.v1.AgentStatistics
-	3, // 1: mld.v1.GetStatisticsResponse.forwarding:type_name -> mld.v1.ForwardingStatistics
-	4, // 2: mld.v1.GetStatisticsResponse.interfaces:type_name -> mld.v1.InterfaceStatistics
-	9, // 3: mld.v1.AgentStatistics.uptime:type_name -> google.protobuf.Duration
-	5, // 4: mld.v1.InterfaceStatistics.received:type_name -> mld.v1.InterfaceStatistics.ReceivedEntry
-	6, // 5: mld.v1.InterfaceStatistics.sent:type_name -> mld.v1.InterfaceStatistics.SentEntry
-	7, // 6: mld.v1.InterfaceStatistics.dropped:type_name -> mld.v1.InterfaceStatistics.DroppedEntry
-	8, // 7: mld.v1.InterfaceStatistics.ignored:type_name -> mld.v1.InterfaceStatistics.IgnoredEntry
-	8, // [8:8] is the sub-list for method output_type
-	8, // [8:8] is the sub-list for method input_type
-	8, // [8:8] is the sub-list for extension type_name
-	8, // [8:8] is the sub-list for extension extendee
-	0, // [0:8] is the sub-list for field type_name
+	3,  // 0: mld.v1.GetStatisticsResponse.agent:type_name -> mld.v1.AgentStatistics
+	4,  // 1: mld.v1.GetStatisticsResponse.forwarding:type_name -> mld.v1.ForwardingStatistics
+	5,  // 2: mld.v1.GetStatisticsResponse.interfaces:type_name -> mld.v1.InterfaceStatistics
+	2,  // 3: mld.v1.GetStatisticsResponse.endpoints:type_name -> mld.v1.EndpointStatistics
+	6,  // 4: mld.v1.EndpointStatistics.refused:type_name -> mld.v1.EndpointStatistics.RefusedEntry
+	11, // 5: mld.v1.AgentStatistics.uptime:type_name -> google.protobuf.Duration
+	7,  // 6: mld.v1.InterfaceStatistics.received:type_name -> mld.v1.InterfaceStatistics.ReceivedEntry
+	8,  // 7: mld.v1.InterfaceStatistics.sent:type_name -> mld.v1.InterfaceStatistics.SentEntry
+	9,  // 8: mld.v1.InterfaceStatistics.dropped:type_name -> mld.v1.InterfaceStatistics.DroppedEntry
+	10, // 9: mld.v1.InterfaceStatistics.ignored:type_name -> mld.v1.InterfaceStatistics.IgnoredEntry
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_mld_v1_statistics_proto_init() }
@@ -562,7 +668,7 @@ func file_mld_v1_statistics_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_mld_v1_statistics_proto_rawDesc), len(file_mld_v1_statistics_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   9,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -1,0 +1,61 @@
+package server
+
+import (
+	"context"
+	"errors"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/loop"
+)
+
+// Reload applies the configuration as it now reads, or returns its errors.
+func (s *Server) Reload(ctx context.Context, _ *mldv1.ReloadRequest) (*mldv1.ReloadResponse, error) {
+	if s.Options.Reload == nil {
+		return nil, status.Error(codes.FailedPrecondition, "this agent has no configuration to reload")
+	}
+	switch err := s.Options.Reload(ctx); {
+	case errors.Is(err, loop.ErrStopped):
+		return nil, statusOf(err)
+	case err != nil:
+		return nil, status.Errorf(codes.FailedPrecondition, "not reloaded: %v", err)
+	}
+	return &mldv1.ReloadResponse{}, nil
+}
+
+// ClearGroups forgets learned groups. Each interface takes a turn of its own, so
+// that packets and timers are served between them.
+func (s *Server) ClearGroups(ctx context.Context, request *mldv1.ClearGroupsRequest) (*mldv1.ClearGroupsResponse, error) {
+	prefixes, err := parseGroups(request.GetGroupPrefixes())
+	if err != nil {
+		return nil, err
+	}
+	interfaces, err := s.interfaces(ctx, request.GetInterfaces())
+	if err != nil {
+		return nil, err
+	}
+	response := &mldv1.ClearGroupsResponse{Interfaces: uint64(len(interfaces))}
+	for _, view := range interfaces {
+		cleared, err := fetch(ctx, s, func(now deadline.Time) int { return s.Engine.ClearGroups(now, view.Name, prefixes) })
+		if err != nil {
+			return nil, err
+		}
+		response.Groups += uint64(cleared)
+	}
+	return response, nil
+}
+
+// ClearStatistics zeroes the packet counters of the selected interfaces.
+func (s *Server) ClearStatistics(ctx context.Context, request *mldv1.ClearStatisticsRequest) (*mldv1.ClearStatisticsResponse, error) {
+	selected, err := parseInterfaces(request.GetInterfaces())
+	if err != nil {
+		return nil, err
+	}
+	return fetch(ctx, s, func(deadline.Time) *mldv1.ClearStatisticsResponse {
+		s.Engine.ClearCounters(selected)
+		return &mldv1.ClearStatisticsResponse{Interfaces: uint64(len(s.Engine.Interfaces(selected)))}
+	})
+}

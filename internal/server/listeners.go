@@ -1,0 +1,68 @@
+package server
+
+import (
+	"net/netip"
+
+	"google.golang.org/grpc"
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/membership"
+)
+
+// roster holds the listeners of one group. They may be very many, so they are
+// converted and split into responses off the owner's goroutine.
+type roster struct {
+	name      string
+	group     netip.Addr
+	listeners []membership.Listener
+}
+
+// ListListeners lists tracked listeners by interface, group and address.
+func (s *Server) ListListeners(
+	request *mldv1.ListListenersRequest, stream grpc.ServerStreamingServer[mldv1.ListListenersResponse],
+) error {
+	return groupList[roster]{
+		addresses: s.Engine.GroupAddresses,
+		read: func(now deadline.Time, name string, group netip.Addr) ([]roster, int) {
+			listeners := s.Engine.Listeners(now, name, group)
+			return []roster{{name, group, listeners}}, len(listeners)
+		},
+		send: func(rosters []roster) error { return sendRosters(stream, rosters) },
+	}.serve(stream.Context(), s, request)
+}
+
+func sendRosters(stream grpc.ServerStreamingServer[mldv1.ListListenersResponse], rosters []roster) error {
+	var chunk []*mldv1.Listener
+	rows := 0
+	for _, r := range rosters {
+		for _, listener := range r.listeners {
+			chunk, rows = append(chunk, r.listenerProto(listener)), rows+1+len(listener.Filter.Sources)
+			if rows < chunkSize {
+				continue
+			}
+			if err := stream.Send(&mldv1.ListListenersResponse{Listeners: chunk}); err != nil {
+				return err
+			}
+			chunk, rows = nil, 0
+		}
+	}
+	if len(chunk) == 0 {
+		return nil
+	}
+	return stream.Send(&mldv1.ListListenersResponse{Listeners: chunk})
+}
+
+func (r roster) listenerProto(listener membership.Listener) *mldv1.Listener {
+	return &mldv1.Listener{
+		Interface: interfaceText(r.name),
+		Group:     r.group.String(),
+		Address:   listener.Address.String(),
+		Mode:      modeProto(listener.Filter.Exclude),
+		Sources:   convertAll(listener.Filter.Sources, netip.Addr.String),
+		Version:   uint32(listener.Version),
+		Uptime:    durationpb.New(listener.Uptime),
+		ExpiresIn: durationpb.New(listener.ExpiresIn),
+	}
+}
