@@ -47,6 +47,7 @@ type daemon struct {
 // Run runs an agent until ctx ends. It takes all that it needs before it sends
 // a packet.
 func Run(ctx context.Context, options Options) (err error) {
+	defer func() { _ = options.Log.Sync() }() // there is nowhere left to report a stalled log
 	d := &daemon{Options: options, hub: hub.New(options.Config.Hub)}
 	if d.loop, err = loop.New(); err != nil {
 		return err

@@ -64,5 +64,4 @@ func (d *daemon) closeObservers() {
 	if d.observers.listener != nil {
 		_ = d.observers.listener.Close() // the server has closed it, if it ever ran
 	}
-	_ = d.Log.Sync() // there is nowhere left to report a stalled log
 }
