@@ -2,6 +2,7 @@
 # make test        test-unit, test-netns and test-guest; installs what they need
 # make bench-frr   join delay with pim6d in the guest; BENCH picks cases, as in BENCH=Join/groups=0
 # make lint        golangci-lint, go vet and buf lint
+# make soak        a long, seeded mix of churn, flaps, reloads and restarts in the guest
 # make generate    the Go code of the API
 #
 # PKG, RUN and TESTFLAGS pick tests: make test-netns PKG=./internal/netlab RUN=Tap TESTFLAGS=-v
@@ -19,7 +20,7 @@ RUNTESTS    = go run ./tools/runtests -run '$(value RUN)' -flags '$(value TESTFL
 export CGO_ENABLED      := 0
 export MLD_AGENT_BINARY := $(CURDIR)/bin/mld-agent
 
-.PHONY: build test test-unit test-netns test-guest bench-frr guest-runner lint generate check-generated clean
+.PHONY: soak build test test-unit test-netns test-guest bench-frr guest-runner lint generate check-generated clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/mld-agent ./cmd/mld-agent
@@ -38,6 +39,12 @@ test-guest: build guest-runner
 bench-frr: build guest-runner
 	$(TOOLS)/guest -prepare
 	go test -tags guest -exec '$(CURDIR)/$(TOOLS)/guest' -run '^$$' -bench '$(value BENCH)' -benchtime 15x -timeout 15m ./test/frr
+
+SOAK_ROUNDS ?= 20
+SOAK_SEED   ?= 1
+soak: build guest-runner
+	MLD_SOAK_ROUNDS=$(SOAK_ROUNDS) MLD_SOAK_SEED=$(SOAK_SEED) MLD_GUEST_TIMEOUT=2h \
+		go run ./tools/runtests -flags '-v -timeout 2h' guest ./test/soak
 
 guest-runner:
 	go build -o $(TOOLS)/guest ./tools/guest
