@@ -96,7 +96,7 @@ api:
   max-subscribers: 128
 
 metrics:
-  listen: ""                          # metrics and health over HTTP, as in "[::1]:9001"
+  listen: ""                          # metrics and health over HTTP, as in "[::1]:9740"
 
 log:
   level: info                         # debug, info, warn or error
