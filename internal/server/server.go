@@ -5,13 +5,13 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"net"
 	"sync/atomic"
 	"time"
 
+	"go.uber.org/zap"
+	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/status"
@@ -41,6 +41,7 @@ type Server struct {
 
 	instanceID string
 	started    time.Time
+	gates      []*gate
 
 	joinStreams        atomic.Int64
 	joinStreamsRefused atomic.Uint64
@@ -51,50 +52,33 @@ func New(options Options) *Server {
 	return &Server{Options: options, instanceID: rand.Text(), started: time.Now()}
 }
 
-// Serve serves on listener until ctx ends. It then closes every connection at
-// once, since streams never end by themselves.
-func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
-	server := grpc.NewServer(grpc.WaitForHandlers(true))
+// Serve serves on the endpoints until ctx ends or one of them fails. It then
+// closes every connection at once, since streams never end by themselves. What
+// the endpoints refuse goes to log.
+func (s *Server) Serve(ctx context.Context, log *zap.Logger, endpoints ...Endpoint) error {
+	s.gates = convertAll(endpoints, func(endpoint Endpoint) *gate { return newGate(endpoint, log) })
+	tasks, ctx := errgroup.WithContext(ctx)
+	for _, g := range s.gates {
+		tasks.Go(func() error { return s.serveGate(ctx, g) })
+	}
+	return tasks.Wait()
+}
+
+func (s *Server) serveGate(ctx context.Context, g *gate) error {
+	server := grpc.NewServer(g.serverOptions()...)
 	mldv1.RegisterMldServiceServer(server, s)
 	reflection.Register(server)
-	healthServer := health.NewServer()
-	healthServer.SetServingStatus(mldv1.MldService_ServiceDesc.ServiceName, grpc_health_v1.HealthCheckResponse_SERVING)
-	grpc_health_v1.RegisterHealthServer(server, healthServer)
+	grpc_health_v1.RegisterHealthServer(server, healthService{owner: s.Owner})
 
 	ctx, cancel := context.WithCancel(ctx)
 	context.AfterFunc(ctx, server.Stop)
-	err := server.Serve(closingListener{listener, ctx})
+	err := server.Serve(gatedListener{g.Listener, g, ctx})
 	cancel() // a listener that fails leaves its connections open
 	server.Stop()
 	if errors.Is(err, grpc.ErrServerStopped) {
 		return nil
 	}
 	return err
-}
-
-// closingListener closes its connections when ctx ends. gRPC's Stop would wait
-// two minutes for a peer that has connected and says nothing.
-type closingListener struct {
-	net.Listener
-	ctx context.Context
-}
-
-func (l closingListener) Accept() (net.Conn, error) {
-	conn, err := l.Listener.Accept()
-	if err != nil {
-		return nil, err
-	}
-	return closingConn{conn, context.AfterFunc(l.ctx, func() { _ = conn.Close() })}, nil
-}
-
-type closingConn struct {
-	net.Conn
-	release func() bool
-}
-
-func (c closingConn) Close() error {
-	c.release()
-	return c.Conn.Close()
 }
 
 // statusOf gives an error of the agent its gRPC code.

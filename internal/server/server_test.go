@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"go.uber.org/goleak"
+	"go.uber.org/zap"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -23,6 +24,7 @@ import (
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/client"
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
+	"github.com/mld-agent/mld-agent/internal/hub"
 	"github.com/mld-agent/mld-agent/internal/server"
 )
 
@@ -44,11 +46,17 @@ type served struct {
 	wait     func() error
 }
 
-func serve(t rapid.TB, r *enginetest.Rig) *served {
+func optionsOf(r *enginetest.Rig) server.Options {
+	return server.Options{Engine: r.Engine, Owner: r, Hub: r.Hub, LinkResyncs: func() uint64 { return 0 }}
+}
+
+func serve(t rapid.TB, r *enginetest.Rig) *served { return serveOptions(t, optionsOf(r)) }
+
+func serveOptions(t rapid.TB, options server.Options) *served {
 	ctx, cancel := context.WithCancel(context.Background())
 	listener, done := bufconn.Listen(64<<10), make(chan error, 1)
-	api := server.New(server.Options{Engine: r.Engine, Owner: r, Hub: r.Hub, LinkResyncs: func() uint64 { return 0 }})
-	go func() { done <- api.Serve(ctx, listener) }()
+	endpoint := server.Endpoint{Name: "unix", Listener: listener, Writable: true, Limits: server.UnixLimits(hub.DefaultLimits().Subscribers)}
+	go func() { done <- server.New(options).Serve(ctx, zap.NewNop(), endpoint) }()
 	agent, err := client.New("unused", client.WithDialOptions(
 		grpc.WithInitialWindowSize(64<<10), // fixed, so that a stalled reader soon blocks the server
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return listener.DialContext(ctx) }),

@@ -7,7 +7,9 @@ import (
 	"io/fs"
 	"net"
 	"os"
+	"os/user"
 	"path/filepath"
+	"strconv"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -15,24 +17,60 @@ import (
 
 const (
 	socketMode    = 0o660
+	privateMode   = 0o600 // until the socket has its group
+	sameGroup     = -1
 	directoryMode = 0o755
 	maxSocketPath = 107 // sun_path, less the terminator
 )
 
 // ListenUnix listens on a socket that only its owner and group can open. It
 // replaces a stale socket file, but neither a live one nor any other file.
-func ListenUnix(ctx context.Context, path string) (net.Listener, error) {
+// The group is a name or a number, or empty for the process's own.
+func ListenUnix(ctx context.Context, path, group string) (net.Listener, error) {
 	switch {
 	case path == "" || path[0] == '@':
 		return nil, fmt.Errorf("the socket path %q names no file, and only a file has permissions", path)
 	case len(path) > maxSocketPath:
 		return nil, fmt.Errorf("the socket path %s is longer than the %d bytes that Linux allows", path, maxSocketPath)
 	}
+	gid, err := lookUpGroup(group)
+	if err != nil {
+		return nil, err
+	}
 	listener, err := listenLocked(ctx, path)
 	if errors.Is(err, fs.ErrPermission) {
 		return nil, fmt.Errorf("%w: choose a writable place with --socket", err)
 	}
-	return listener, err
+	if err != nil {
+		return nil, err
+	}
+	if err := openToGroup(path, gid); err != nil {
+		return nil, errors.Join(err, listener.Close())
+	}
+	return listener, nil
+}
+
+func lookUpGroup(group string) (gid int, err error) {
+	if group == "" {
+		return sameGroup, nil
+	}
+	if number, err := strconv.ParseUint(group, 10, 31); err == nil {
+		return int(number), nil
+	}
+	found, err := user.LookupGroup(group)
+	if err != nil {
+		return 0, fmt.Errorf("find the socket's group in /etc/group: %w: give its number if it is kept elsewhere", err)
+	}
+	return strconv.Atoi(found.Gid)
+}
+
+func openToGroup(path string, gid int) error {
+	if gid != sameGroup {
+		if err := os.Lchown(path, -1, gid); err != nil {
+			return fmt.Errorf("give the socket to group %d, of which the agent's user must be a member: %w", gid, err)
+		}
+	}
+	return os.Chmod(path, socketMode)
 }
 
 // listenLocked locks the directory, or two agents that start together could
@@ -56,17 +94,10 @@ func listenLocked(ctx context.Context, path string) (net.Listener, error) {
 	// The file takes the socket's mode less the umask, so it is never too open.
 	config := net.ListenConfig{Control: func(_, _ string, conn syscall.RawConn) error {
 		var modeErr error
-		err := conn.Control(func(fd uintptr) { modeErr = unix.Fchmod(int(fd), socketMode) })
+		err := conn.Control(func(fd uintptr) { modeErr = unix.Fchmod(int(fd), privateMode) })
 		return errors.Join(err, modeErr)
 	}}
-	listener, err := config.Listen(ctx, "unix", path)
-	if err != nil {
-		return nil, err
-	}
-	if err := os.Chmod(path, socketMode); err != nil {
-		return nil, errors.Join(err, listener.Close())
-	}
-	return listener, nil
+	return config.Listen(ctx, "unix", path)
 }
 
 func removeStale(ctx context.Context, path string) error {

@@ -15,7 +15,7 @@ func TestListenUnix(t *testing.T) {
 	directory := t.TempDir()
 	path, file := filepath.Join(directory, "run", "s"), filepath.Join(directory, "file")
 	check(t, os.WriteFile(file, nil, 0o600))
-	first, err := server.ListenUnix(t.Context(), path)
+	first, err := server.ListenUnix(t.Context(), path, "")
 	check(t, err)
 	if info, err := os.Stat(path); err != nil || info.Mode().Perm() != 0o660 {
 		t.Errorf("the socket is %v, %v", info, err)
@@ -24,14 +24,14 @@ func TestListenUnix(t *testing.T) {
 		path: "another process is listening", file: "not a socket", "": "names no file", "@a": "names no file",
 		path + strings.Repeat("s", 108): "longer than",
 	} {
-		if _, err := server.ListenUnix(t.Context(), bad); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := server.ListenUnix(t.Context(), bad, ""); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", bad, err, want)
 		}
 	}
 
 	first.(*net.UnixListener).SetUnlinkOnClose(false)
 	check(t, first.Close())
-	second, err := server.ListenUnix(t.Context(), path)
+	second, err := server.ListenUnix(t.Context(), path, "")
 	check(t, err)
 	check(t, second.Close())
 	if _, err := os.Stat(path); !errors.Is(err, os.ErrNotExist) {

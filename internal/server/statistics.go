@@ -40,6 +40,7 @@ func (s *Server) GetStatistics(
 		},
 		Forwarding: forwarding,
 		Interfaces: convertAll(interfaces, countersProto),
+		Endpoints:  convertAll(s.gates, (*gate).statistics),
 	}, nil
 }
 
