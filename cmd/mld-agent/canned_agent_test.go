@@ -76,6 +76,10 @@ func (a cannedAgent) ListGroups(r *mldv1.ListGroupsRequest, s mldv1.MldService_L
 			Interface: "lan1", Group: "ff3e::1", Mode: mldv1.FilterMode_FILTER_MODE_INCLUDE, Version: 2,
 			Sources: []*mldv1.Source{{Address: "2001:db8::a", Forward: true, ExpiresIn: minute}},
 		},
+		{
+			Interface: "lan1", Group: "ff3e::2", Mode: mldv1.FilterMode_FILTER_MODE_INCLUDE, Version: 2, Static: true,
+			Sources: []*mldv1.Source{{Address: "2001:db8::a", Forward: true, Static: true}},
+		},
 	} {
 		if err := s.Send(&mldv1.ListGroupsResponse{Groups: []*mldv1.Group{group}}); err != nil {
 			return err
@@ -91,10 +95,17 @@ func (cannedAgent) ListInterfaces(_ *mldv1.ListInterfacesRequest, s mldv1.MldSer
 			IsQuerier: true, Learning: true, Version: 2,
 		},
 		Mtu: 1500, Robustness: 3, QueryInterval: durationpb.New(125 * time.Second), QueryResponseInterval: durationpb.New(10 * time.Second),
-		Groups: 4, Sources: 5, ForwardingError: "no free MIF",
+		Groups: 4, Sources: 5, Listeners: 9, ForwardingError: "no free MIF",
 	}, {
 		Status: &mldv1.InterfaceStatus{Name: "wan0", Index: 8, State: mldv1.InterfaceStatus_STATE_UP, Address: "fe80::2", Version: 1, Upstream: true},
 		Joins:  6,
+	}}})
+}
+
+func (cannedAgent) ListListeners(_ *mldv1.ListListenersRequest, s mldv1.MldService_ListListenersServer) error {
+	return s.Send(&mldv1.ListListenersResponse{Listeners: []*mldv1.Listener{{
+		Interface: "lan0", Group: "ff3e::1", Address: "fe80::2", Mode: mldv1.FilterMode_FILTER_MODE_INCLUDE, Sources: []string{"2001:db8::a"},
+		Version: 2, Uptime: durationpb.New(time.Second), ExpiresIn: durationpb.New(time.Minute),
 	}}})
 }
 
@@ -114,6 +125,7 @@ func (cannedAgent) GetStatistics(context.Context, *mldv1.GetStatisticsRequest) (
 		Forwarding: &mldv1.ForwardingStatistics{
 			Enabled: true, Routes: 5, RouteLimit: 6, Upcalls: 7, RoutesRefused: 8, RoutesEvicted: 9, RoutesExpired: 10, KernelErrors: 11,
 		},
-		Interfaces: []*mldv1.InterfaceStatistics{{Name: "lan0", Received: map[string]uint64{"report": 12, "done": 13}, SendErrors: 14}},
+		Interfaces: []*mldv1.InterfaceStatistics{{Name: "lan0", Received: map[string]uint64{"report": 12, "done": 13}, SendErrors: 14, KernelDrops: 17}},
+		Endpoints:  []*mldv1.EndpointStatistics{{Name: "tcp", Connections: 18, Calls: 19, Refused: map[string]uint64{"read_only": 20}}},
 	}, nil
 }

@@ -20,24 +20,32 @@ INTERFACE  GROUP    MODE     SOURCE       FORWARD  EXPIRES  UPTIME  MLD  REPORTE
 lan0       ff1e::1  exclude  *            yes      1m0s     1.5s    v2   fe80::2
 lan0       ff1e::1  exclude  2001:db8::b  no       -        1.5s    v2   fe80::2
 lan0       ff1e::2  exclude  *            yes      -        -       v1   -
-lan1       ff3e::1  include  2001:db8::a  yes      1m0s     -       v2   -`,
+lan1       ff3e::1  include  2001:db8::a  yes      1m0s     -       v2   -
+lan1       ff3e::2  include  2001:db8::a  yes      static   -       v2   -`,
 		"show groups --json": `{"groups":[` +
 			`{"interface":"lan0","group":"ff1e::1","mode":"exclude","sources":[{"address":"2001:db8::b","forward":false}],` +
 			`"uptime_seconds":1.5,"expires_in_seconds":60,"version":2,"last_reporter":"fe80::2"},` +
 			`{"interface":"lan0","group":"ff1e::2","mode":"exclude","sources":[],` +
 			`"uptime_seconds":0,"expires_in_seconds":0,"version":1,"last_reporter":""},` +
 			`{"interface":"lan1","group":"ff3e::1","mode":"include","sources":[{"address":"2001:db8::a","forward":true,"expires_in_seconds":60}],` +
-			`"uptime_seconds":0,"expires_in_seconds":0,"version":2,"last_reporter":""}]}`,
+			`"uptime_seconds":0,"expires_in_seconds":0,"version":2,"last_reporter":""},` +
+			`{"interface":"lan1","group":"ff3e::2","mode":"include","sources":[{"address":"2001:db8::a","forward":true,"static":true}],` +
+			`"uptime_seconds":0,"version":2,"last_reporter":"","static":true}]}`,
+		"show listeners": `
+INTERFACE  GROUP    LISTENER  MODE     EXPIRES  UPTIME  MLD  SOURCES
+lan0       ff3e::1  fe80::2   include  1m0s     1s      v2   2001:db8::a`,
+		"show listeners --json": `{"listeners":[{"interface":"lan0","group":"ff3e::1","address":"fe80::2","mode":"include",` +
+			`"sources":["2001:db8::a"],"uptime_seconds":1,"expires_in_seconds":60,"version":2}]}`,
 		"show interfaces": `
 INTERFACE  STATE  MLD  ADDRESS  QUERIER  INTERVAL  GROUPS  SOURCES  FORWARDING  NOTES
-lan0       up     v2   fe80::1  self     2m5s      4       5        no          learning; no free MIF
+lan0       up     v2   fe80::1  self     2m5s      4       5        no          listeners: 9; learning; no free MIF
 wan0       up     v1   fe80::2  -        -         0       0        no          upstream, joins: 6`,
 		"show interfaces --json": `{"interfaces":[{"name":"lan0","index":7,"state":"up","detail":"","address":"fe80::1","querier":"fe80::1",` +
 			`"is_querier":true,"learning":true,"version":2,"mtu":1500,"robustness":3,"query_interval_seconds":125,` +
 			`"query_response_interval_seconds":10,"groups":4,"sources":5,"forwarding":false,"forwarding_error":"no free MIF",` +
-			`"upstream":false,"joins":0},{"name":"wan0","index":8,"state":"up","detail":"","address":"fe80::2","querier":"",` +
+			`"upstream":false,"joins":0,"listeners":9},{"name":"wan0","index":8,"state":"up","detail":"","address":"fe80::2","querier":"",` +
 			`"is_querier":false,"learning":false,"version":1,"mtu":0,"robustness":0,"query_interval_seconds":0,` +
-			`"query_response_interval_seconds":0,"groups":0,"sources":0,"forwarding":false,"forwarding_error":"","upstream":true,"joins":6}]}`,
+			`"query_response_interval_seconds":0,"groups":0,"sources":0,"forwarding":false,"forwarding_error":"","upstream":true,"joins":6,"listeners":0}]}`,
 		"show joins": `
 INTERFACE  GROUP    MODE     SOURCES
 wan0       ff1e::1  exclude  -
@@ -71,15 +79,22 @@ FORWARDING
   routes_expired  10
   kernel_errors   11
 
-INTERFACE  COUNTER      KIND    COUNT
-lan0       received     done    13
-lan0       received     report  12
-lan0       send_errors  -       14`,
+API (tcp)
+  connections        18
+  calls              19
+  refused_read_only  20
+
+INTERFACE  COUNTER       KIND    COUNT
+lan0       received      done    13
+lan0       received      report  12
+lan0       send_errors   -       14
+lan0       kernel_drops  -       17`,
 		"show statistics --json": `{"agent":{"instance_id":"a1","join_streams":15,"join_streams_refused":16,` +
 			`"link_resyncs":4,"subscriber_resyncs":2,"subscribers":1,` +
-			`"subscribers_refused":3,"uptime_seconds":60,"version":"v1.0.0"},"forwarding":{"enabled":true,"kernel_errors":11,` +
+			`"subscribers_refused":3,"uptime_seconds":60,"version":"v1.0.0"},` +
+			`"api":{"tcp":{"calls":19,"connections":18,"refused_read_only":20}},"forwarding":{"enabled":true,"kernel_errors":11,` +
 			`"route_limit":6,"routes":5,"routes_evicted":9,"routes_expired":10,"routes_refused":8,"upcalls":7},` +
-			`"interfaces":[{"dropped":{},"ignored":{},"name":"lan0","received":{"done":13,"report":12},"send_errors":14,"sent":{}}]}`,
+			`"interfaces":[{"dropped":{},"ignored":{},"kernel_drops":17,"name":"lan0","received":{"done":13,"report":12},"send_errors":14,"sent":{}}]}`,
 	} {
 		got, stderr, exit := runCommandLine(t, line, "--socket", socket)
 		if diff := cmp.Diff(strings.TrimPrefix(want, "\n")+"\n", got); diff != "" || exit != 0 {

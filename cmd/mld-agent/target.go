@@ -1,9 +1,12 @@
 package main
 
 import (
+	"fmt"
 	"net"
 
 	"github.com/spf13/cobra"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/mld-agent/mld-agent/client"
 )
@@ -73,5 +76,9 @@ func (t *agentTarget) call(f func(*client.Client) error) error {
 		return err
 	}
 	defer func() { _ = agent.Close() }()
-	return plainAgentError(f(agent))
+	err = f(agent)
+	if t.address != "" && status.Code(err) == codes.Unavailable {
+		return fmt.Errorf("cannot reach the agent at %s (if it refused the connection, its log says why): %w", t.address, plainAgentError(err))
+	}
+	return plainAgentError(err)
 }

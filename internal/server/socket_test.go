@@ -29,6 +29,10 @@ func TestListenUnix(t *testing.T) {
 		}
 	}
 
+	if _, err := server.ListenUnix(t.Context(), path+"2", "no such group"); err == nil || !strings.Contains(err.Error(), "unknown group") {
+		t.Errorf("an unknown group: got %v", err)
+	}
+
 	first.(*net.UnixListener).SetUnlinkOnClose(false)
 	check(t, first.Close())
 	second, err := server.ListenUnix(t.Context(), path, "")
