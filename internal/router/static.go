@@ -82,6 +82,9 @@ func (r *Router) Group(now deadline.Time, address netip.Addr) (membership.Group,
 	if found {
 		merged.Version = view.Version
 	}
+	if view.Exclude && !r.config.Static[address].Exclude { // the any-source join is a learned one
+		merged.Static, merged.ExpiresIn = false, view.ExpiresIn
+	}
 	for _, address := range static.announced.Sources {
 		source := membership.Source{Address: address, Forward: !merged.Exclude, Static: r.config.Static[merged.Address].Wants(address)}
 		if i, learned := slices.BinarySearchFunc(view.Sources, address, compareSource); learned && !source.Static {
