@@ -43,6 +43,9 @@ func serveJob() error {
 	if err := setUpSystem(j.Repository); err != nil {
 		return err
 	}
+	if err := keepTimestampsOn(); err != nil {
+		return err
+	}
 	path, err := waitForDevice("/dev/vport*")
 	if err != nil {
 		return err
@@ -64,6 +67,16 @@ func serveJob() error {
 	}
 	unix.Sync()
 	return out.send(report{Exited: true, Status: status})
+}
+
+// keepTimestampsOn holds a socket open for good. The kernel patches its receive path whenever the
+// first such socket comes or the last goes, which under traffic can crash an emulated guest.
+func keepTimestampsOn() error {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1)
 }
 
 func loadModules() error {

@@ -56,7 +56,21 @@ func runInGuest(ctx context.Context, img image, args []string) (int, error) {
 		}
 		fmt.Fprintln(os.Stderr, "guest: KVM does not work here; emulating instead")
 	}
-	return m.boot(ctx, "tcg,thread=multi", emulatedBootTimeout)
+	for attempt := 1; ; attempt++ {
+		status, err := m.boot(ctx, "tcg,thread=multi", emulatedBootTimeout)
+		if attempt == emulatedAttempts || ctx.Err() != nil || !emulatorFailed(err) {
+			return status, err
+		}
+		fmt.Fprintln(os.Stderr, "guest: the emulator crashed the kernel; starting again")
+	}
+}
+
+const emulatedAttempts = 3
+
+// emulatorFailed recognises a fault of QEMU's, not of the command. While the kernel patches its own
+// code, another emulated CPU can run a stale copy, and hit a breakpoint that is no longer there.
+func emulatorFailed(err error) bool {
+	return errors.Is(err, errNoBoot) || err != nil && strings.Contains(err.Error(), "Oops: int3")
 }
 
 // boot runs the guest until its command ends, and returns the command's exit status.
