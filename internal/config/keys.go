@@ -101,7 +101,7 @@ var keys = slices.Concat(
 			"time between the first general queries; auto is a quarter of the query interval"),
 		newKey("startup-query-count", "startup-query-count", orWord("auto", number(1, maxCount)), func(d *draft) *int { return &d.Router.Timers.StartupQueryCount },
 			"number of those first queries; auto is the robustness"),
-		newKey("listening-interval", "", choice([]string{"rfc3810", "rfc9777"}, false, true), func(d *draft) *bool { return &d.Router.Timers.RFC9777Interval },
+		newKey("listening-interval", "listening-interval", choice([]string{"rfc3810", "rfc9777"}, false, true), func(d *draft) *bool { return &d.Router.Timers.RFC9777Interval },
 			"whether a membership's lifetime has one response time, or two"),
 		newKey("passive", "", boolean, func(d *draft) *bool { return &d.Router.Passive },
 			"learn from reports, but never query"),

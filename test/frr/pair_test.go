@@ -35,7 +35,8 @@ func newPair(s *scene) *pair {
 		r.configureLAN("ipv6 pim drpriority 2")
 		r.configureLAN("no ipv6 pim drpriority")
 		r.frr.Run("write memory")
-		r.startAgent("--query-interval=2s")
+		// RFC 3810's listening interval can run out before the new querier's first answer.
+		r.startAgent("--query-interval=2s", "--listening-interval=rfc9777")
 		r.startFeed()
 	}
 	for r, other := range map[*router]*router{p.querier: p.dr, p.dr: p.querier} {

@@ -62,7 +62,8 @@ func TestDownstreamSourceReachesUpstreamAndSubscribersOnly(t *testing.T) {
 func TestOnlyTheQuerierForwards(t *testing.T) {
 	t.Parallel()
 	const lowAddress, highAddress = "fe80::1", "fe80::2"
-	flags := []string{"--upstream=wan0", "--query-interval=2s"}
+	// RFC 3810's listening interval can run out before the new querier's first answer.
+	flags := []string{"--upstream=wan0", "--query-interval=2s", "--query-response-interval=1s", "--listening-interval=rfc9777"}
 	lan, lowNS, highNS := harness.LAN(t), harness.Namespace(t), harness.Namespace(t)
 	harness.Attach(t, lan, harness.End(lowNS, "lan0", lowAddress))
 	harness.Attach(t, lan, harness.End(highNS, "lan0", highAddress))
