@@ -43,7 +43,7 @@ const (
 
 var reasons = [Count]struct{ name, explanation string }{
 	None:                {"none", "accepted"},
-	NotMLD:              {"not_mld", "not an MLD message"},
+	NotMLD:              {"not_mld", "not an MLD message, nor a Multicast Router Solicitation sent to ff02::2"},
 	Truncated:           {"truncated", "shorter than its length fields say"},
 	BadHeader:           {"bad_header", "malformed or unacceptable IPv6 extension header"},
 	Fragmented:          {"fragmented", "MLD messages are not reassembled"},

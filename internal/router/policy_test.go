@@ -79,6 +79,9 @@ func TestStaticGroupOutlastsListeners(t *testing.T) {
 	}
 	r.record(mld.Block, "ab").run(2 * sec).want("Q(G,ab); Q(G,ab); -b leave")
 	r.record(mld.ToExclude, "ac").want("+*; +!c; -a filter")
+	if view, _ := r.Group(r.clock(), groupG); view.Static || view.ExpiresIn != 260*sec {
+		t.Fatalf("the learned any-source join is shown as %+v", view)
+	}
 	r.at(262*sec, "+a; -!c timeout; -* timeout")
 	r.clear().end()
 	if view, _ := r.Group(r.clock(), groupG); !view.Static || len(view.Sources) != 1 || !view.Sources[0].Static {
