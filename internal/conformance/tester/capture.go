@@ -1,0 +1,115 @@
+package tester
+
+import (
+	"bytes"
+	"net/netip"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+	"github.com/gopacket/gopacket/pcapgo"
+
+	"github.com/mld-agent/mld-agent/internal/conformance/wire"
+	"github.com/mld-agent/mld-agent/internal/netlab"
+)
+
+// maxFrames bounds what one case records, against a device that floods.
+const maxFrames = 100_000
+
+// Heard is an MLD message from the device.
+type Heard struct {
+	wire.Message
+	At time.Time
+}
+
+// capture records link 0 in both directions.
+type capture struct {
+	tap     *netlab.Tap
+	reading sync.WaitGroup
+
+	mu     sync.Mutex
+	frames []netlab.Packet
+	heard  []Heard
+	data   map[uint32]bool // the numbers of the data packets that came out
+}
+
+func startCapture(link *netlab.Interface, device netip.Addr) (*capture, error) {
+	tap, err := link.Tap()
+	if err != nil {
+		return nil, err
+	}
+	c := &capture{tap: tap, data: map[uint32]bool{}}
+	c.reading.Go(func() {
+		for packet, err := tap.Read(); err == nil; packet, err = tap.Read() {
+			c.record(packet, device)
+		}
+	})
+	return c, nil
+}
+
+func (c *capture) record(packet netlab.Packet, device netip.Addr) {
+	packet.Data = bytes.Clone(packet.Data)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.frames) == maxFrames {
+		return
+	}
+	c.frames = append(c.frames, packet)
+	if packet.Outgoing {
+		return
+	}
+	// A wrong source is for a case to judge, so only other nodes' link-local ones are left out.
+	if m, ok := wire.Read(packet.Data); ok && (m.Source == device || !m.Source.IsLinkLocalUnicast()) {
+		c.heard = append(c.heard, Heard{m, packet.Time})
+	} else if number, ok := wire.ReadData(packet.Data); ok {
+		c.data[number] = true
+	}
+}
+
+func (c *capture) inject(packet []byte) (time.Time, error) {
+	at := time.Now()
+	c.record(netlab.Packet{Data: packet, Time: at, Outgoing: true}, netip.Addr{})
+	return at, c.tap.Inject(packet)
+}
+
+func (c *capture) between(from, to time.Time, match Match) (found []Heard) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, h := range c.heard {
+		if !h.At.Before(from) && !h.At.After(to) && match(h.Message) {
+			found = append(found, h)
+		}
+	}
+	return found
+}
+
+func (c *capture) sawData(numbers []uint32) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.ContainsFunc(numbers, func(number uint32) bool { return c.data[number] })
+}
+
+func (c *capture) stop() {
+	_ = c.tap.Close()
+	c.reading.Wait()
+}
+
+// save writes the frames of a stopped capture as a pcap file.
+func (c *capture) save(path string) error {
+	slices.SortStableFunc(c.frames, func(a, b netlab.Packet) int { return a.Time.Compare(b.Time) })
+	var file bytes.Buffer
+	w := pcapgo.NewWriter(&file)
+	if err := w.WriteFileHeader(1<<16, layers.LinkTypeRaw); err != nil {
+		return err
+	}
+	for _, frame := range c.frames {
+		info := gopacket.CaptureInfo{Timestamp: frame.Time, CaptureLength: len(frame.Data), Length: len(frame.Data)}
+		if err := w.WritePacket(info, frame.Data); err != nil {
+			return err
+		}
+	}
+	return os.WriteFile(path, file.Bytes(), 0o644) //nolint:gosec // It holds only test traffic, and its reader is seldom root.
+}
