@@ -70,6 +70,7 @@ func (a *agentInstance) arguments(socket string) []string {
 	switch {
 	case a.setup.Role == tester.Listener:
 		unsolicited := map[int]time.Duration{1: timers.UnsolicitedV1, 2: timers.UnsolicitedV2}[a.setup.Version]
+		arguments = append(arguments, fmt.Sprint("--always-send-done=", a.setup.AlwaysDone))
 		return append(arguments, "--upstream="+link0Name, "--forwarding=off", fmt.Sprint("--unsolicited-report-interval=", unsolicited))
 	case a.near1 != nil:
 		return append(arguments, "--interface="+link0Name, "--interface="+link1Name)

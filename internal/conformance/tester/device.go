@@ -53,6 +53,8 @@ type Setup struct {
 	// Version 1 configures MLDv1. Version 2 leaves a listener free to fall back.
 	Version int
 	Timers  Timers
+	// AlwaysDone has an MLDv1 listener send Done even if it was not the last to report.
+	AlwaysDone bool
 }
 
 // Device makes instances of one implementation.

@@ -22,7 +22,9 @@ type Case struct {
 	Version   int
 	// Forwards says that it has data-forwarding steps.
 	Forwards bool
-	Run      func(*T)
+	// AlwaysDone is passed on in the Setup.
+	AlwaysDone bool
+	Run        func(*T)
 }
 
 // ID names the case, as in "MLD.2.3.A".
@@ -117,7 +119,7 @@ func runCase(ctx context.Context, device Device, c Case, options Options) Result
 
 func (t *T) setUp(device Device, c Case) {
 	t.check(t.ctx.Err())
-	instance, err := device.Open(t.ctx, Setup{Role: c.Role, Version: c.Version, Timers: t.Timers})
+	instance, err := device.Open(t.ctx, Setup{Role: c.Role, Version: c.Version, Timers: t.Timers, AlwaysDone: c.AlwaysDone})
 	t.check(err)
 	t.instance, t.Device = instance, instance.Address()
 	link0, link1 := instance.Links()
