@@ -1,0 +1,124 @@
+package readylistener
+
+import (
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/conformance/tester"
+	"github.com/mld-agent/mld-agent/internal/conformance/wire"
+)
+
+var (
+	group      = netip.MustParseAddr("ff1e::1:3")
+	otherGroup = netip.MustParseAddr("ff1e::1:4")
+	global     = netip.MustParseAddr("2001:db8::1")
+)
+
+// The Maximum Response Delays that the tester asks for. They do not depend on the device's timers.
+const (
+	short   = time.Second
+	medium  = 2 * time.Second
+	long    = 5 * time.Second
+	longest = time.Minute
+)
+
+// attempts is how often a step is tried when the device's random delay may run out in the middle of it.
+const attempts = 4
+
+const messageLength = 24
+
+// A change makes a message unusual or invalid.
+type change func(*wire.Message)
+
+func unchanged(*wire.Message)      {}
+func withCode(m *wire.Message)     { m.Code = 100 }
+func withReserved(m *wire.Message) { m.Reserved = 30 }
+func badChecksum(m *wire.Message)  { m.BadChecksum = true }
+func fromGlobal(m *wire.Message)   { m.Source = global }
+func cutShort(m *wire.Message)     { m.Length = messageLength - 4 }
+
+// lengthened adds octets that an MLDv2 parser would take for an impossible source list.
+func lengthened(m *wire.Message) { m.Trailer = []byte{1, 2, 3, 4, 5, 6, 7, 8} }
+
+func (c change) of(m wire.Message) wire.Message {
+	c(&m)
+	return m
+}
+
+func query(about netip.Addr, delay time.Duration) wire.Message {
+	return wire.NewQueryV1(tester.Lower, about, delay)
+}
+
+func neighborReport() wire.Message { return wire.NewReportV1(tester.Host1, group) }
+
+// join makes the device an Idle Listener. It may repeat its Report twice (RFC 2710 §4).
+func join(t *tester.T, groups ...netip.Addr) {
+	for _, g := range groups {
+		expectReport(t, g, t.Listen(0, g, tester.Filter{Exclude: true}), 0)
+	}
+	t.Wait(2*t.UnsolicitedV1 + t.Tolerance)
+}
+
+func leave(t *tester.T) time.Time { return t.Listen(0, group, tester.Filter{}) }
+
+func expectReport(t *tester.T, g netip.Addr, since time.Time, within time.Duration) tester.Heard {
+	report := t.Expect(fmt.Sprint("a Report for ", g), since, within, tester.ReportV1For(g))
+	t.Require(report.Destination == g, fmt.Sprint("a Report sent to ", g), report.Destination)
+	return report
+}
+
+// expectAnswers sends a query, and requires exactly one Report in time for each group.
+func expectAnswers(t *tester.T, q wire.Message, groups ...netip.Addr) {
+	asked, within := t.Send(q), max(q.Delay(), short) // "at once" is within a second
+	for _, g := range groups {
+		expectReport(t, g, asked, within)
+		t.ExpectCount(fmt.Sprint("Report for ", g), 1, asked, within, tester.About(g))
+	}
+}
+
+func expectDone(t *tester.T, since time.Time) tester.Heard {
+	done := t.ExpectCount("Done", 1, since, short, tester.DoneFor(group))[0]
+	t.Require(done.Destination == wire.AllRouters, "a Done sent to ff02::2", done.Destination)
+	return done
+}
+
+// suppress has a neighbor answer a query first, and requires that the device then does not.
+func suppress(t *tester.T, delay time.Duration, report wire.Message) {
+	for attempt := 1; ; attempt++ {
+		asked := t.Send(query(group, delay))
+		answered := t.Send(report)
+		found := t.Collect(asked, delay+t.Tolerance, tester.About(group))
+		if len(found) == 0 {
+			return
+		}
+		crossed := found[0].At.Before(answered.Add(t.Tolerance))
+		t.Require(crossed && attempt < attempts, "no Report after a neighbor's", found[0].Message)
+	}
+}
+
+// expectNonListener requires that no timer is left running, and that a query starts none.
+func expectNonListener(t *tester.T, left time.Time, pending time.Duration) {
+	since := left.Add(t.Tolerance)
+	t.WaitUntil(since)
+	t.Send(query(group, 0))
+	t.ExpectNone("Report for a group that was left", since, max(pending, short)+t.Tolerance, tester.ReportV1For(group))
+}
+
+// checkFormat holds a Report or a Done to RFC 2710 §3.
+func checkFormat(t *tester.T, m tester.Heard) {
+	t.Require(m.Source.IsLinkLocalUnicast(), "a link-local source", m.Source)
+	t.Require(m.HopLimit == 1, "hop limit 1", m.HopLimit)
+	t.Require(m.RouterAlert, "a Router Alert option for MLD", "none")
+	t.Require(!m.BadChecksum, "a correct checksum", "a wrong one")
+	t.Require(m.Code == 0, "code 0", m.Code)
+	t.Require(m.Reserved == 0, "a reserved field of 0", m.Reserved)
+	t.Require(m.ResponseCode == 0, "a Maximum Response Delay of 0", m.ResponseCode)
+	t.Require(m.Length == messageLength, "24 octets", m.Length)
+}
+
+func leaveWhileDelaying(t *tester.T) time.Time {
+	t.Send(query(group, long))
+	t.Wait(t.Tolerance / 4) // for the query to arrive before the leave does
+	return leave(t)
+}
