@@ -34,7 +34,7 @@ func (r *report) document(data []byte) *yaml.Node {
 		r.addf(origin{}, "the file is not text: %v", err)
 		return nil
 	}
-	source := tidy.Replace(string(text))
+	source := idleIndent.ReplaceAllString(tidy.Replace(string(text)), "$1")
 	documents, err := parseYAML(source)
 	switch budget := maxValues; {
 	case err != nil:
@@ -65,8 +65,14 @@ func parseYAML(source string) (roots []*yaml.Node, err error) {
 }
 
 // tidy undoes what editors and web pages add unseen: other line ends, no-break
-// and zero-width spaces, byte-order marks and the end-of-file mark of DOS.
-var tidy = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\u00a0", " ", "\u200b", "", "\ufeff", "", "\x1a", "")
+// and zero-width spaces, direction and byte-order marks, and the end-of-file mark of DOS.
+var tidy = strings.NewReplacer(
+	"\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\u00a0", " ", "\u200b", "", "\u2060", "",
+	"\u200e", "", "\u200f", "", "\u202a", "", "\u202c", "", "\ufeff", "", "\x1a", "",
+)
+
+// idleIndent is that of a blank line or a comment. YAML allows tabs there, but the parser does not.
+var idleIndent = regexp.MustCompile(`(?m)^ *\t[ \t]*(#|$)`)
 
 // encodingOf goes by the byte-order mark, or else by the zeros around the first
 // character (YAML 1.2 §5.2). Bytes of a legacy code page decode to U+FFFD, which
@@ -96,7 +102,7 @@ var syntaxTraps = []struct {
 	pattern *regexp.Regexp
 	advice  string
 }{
-	{regexp.MustCompile(`^ *\t`), "indent with spaces, not tabs"},
+	{regexp.MustCompile(`^[ -]*\t`), "indent with spaces, not tabs"},
 	{regexp.MustCompile("^```"), "remove the Markdown fence"},
 	{regexp.MustCompile(`^[^#]*[:-] +\*`), `unless it is an alias, put a value that starts with * in quotes: "*"`},
 	{regexp.MustCompile(`^[^#]*([\[,] *::|::\s)`), `put an address that starts or ends with :: or a bracket in quotes: "::/0"`},

@@ -19,6 +19,7 @@ type Loader struct {
 
 	flags                 map[*key]string
 	interfaces, upstreams []string
+	drainedPipe           string // its path, if one has been read
 }
 
 // Load reads the file at path, or only the flags if path is empty. Faults in
@@ -27,11 +28,17 @@ func (l *Loader) Load(path string) (Config, error) {
 	if path == "" {
 		return l.Parse("", nil)
 	}
+	if path == l.drainedPipe { // It would read as empty, or block.
+		return Config{}, fmt.Errorf("%s is a pipe, which can be read only once: give a file to be able to reload", path)
+	}
 	file, err := os.Open(path)
 	if err != nil {
 		return Config{}, fmt.Errorf("read the configuration: %w", err)
 	}
 	defer file.Close()
+	if info, err := file.Stat(); err == nil && info.Mode().Type() == os.ModeNamedPipe {
+		l.drainedPipe = path
+	}
 	data, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
 	if err != nil {
 		return Config{}, fmt.Errorf("read the configuration: %w", err)

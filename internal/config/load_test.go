@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"net/netip"
 	"os"
 	"strings"
@@ -165,6 +166,8 @@ func TestFileAsPeopleSaveItMeansTheSame(t *testing.T) {
 		"CR":                replace("\n", "\r"),
 		"upper case":        replace("ff1e", "FF1E", "db8", "DB8", "true", "Yes", "site", "Site-Local", "500ms", "500MS"),
 		"stray spaces":      replace("\n", "  \n", "lan1", `" lan1 "`, "500ms", "500 ms", "passive:", "passive :"),
+		"stray tabs":        replace("\n", "\t\n\t\n \t# a remark\n") + "\t",
+		"direction marks":   replace("lan1", "\u200elan1\u200f", "ppp0", "\u202appp0\u202c\u2060"),
 		"no-break spaces":   replace("  ", "\u00a0\u00a0"),
 		"document marks":    "---\n" + clean + "---\n",
 	} {
@@ -179,4 +182,22 @@ func TestCheckReloadNamesWhatNeedsARestart(t *testing.T) {
 	}
 	err := running.CheckReload(mustParse(t, "interfaces: [a]\nforwarding: {mode: off}\napi: {max-subscribers: 1}\nmetrics: {listen: ':1'}\nlog: {level: warn}"))
 	wantLines(t, err, `forwarding.mode cannot change from "kernel" to "off"`, "api.max-subscribers cannot change from 128 to 1", "metrics.listen", "log.level")
+}
+
+// A drained pipe reads as an empty file, with which a reload would drop every policy.
+func TestPipeIsNotReadTwice(t *testing.T) {
+	reader, writer, err := os.Pipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer reader.Close()
+	if _, err := writer.WriteString("defaults: {deny: {groups: ff1e::1}}"); err != nil || writer.Close() != nil {
+		t.Fatal("cannot fill the pipe:", err)
+	}
+	loader, path := &Loader{interfaces: []string{"a"}}, fmt.Sprint("/proc/self/fd/", reader.Fd())
+	if c, err := loader.Load(path); err != nil || len(c.Router.Policy.Deny) != 1 {
+		t.Fatalf("got %+v, %v", c.Router.Policy, err)
+	}
+	_, err = loader.Load(path)
+	wantLines(t, err, "is a pipe")
 }

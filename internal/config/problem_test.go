@@ -75,6 +75,8 @@ var faultyFiles = map[string]string{
 	"interfaces: [a]\napi: {listen: ':1'}":               "f:2: listen needs mutual TLS",
 	"interfaces: [a]\nmetrics: {listen: 9000}":           "must be HOST:PORT",
 	"interfaces: [a]\n---\ninterfaces: [b]":              "f:3: a second YAML document",
+	"interfaces:\n-\ta":                                  "indent with spaces",
+	"interfaces: a\napi: {socket: '@a'}":                 "f:2: socket is \"@a\", but must be a path: an abstract socket",
 	"interfaces:\n\t- a":                                 "f:2: not valid YAML: found character that cannot start any token: indent with spaces",
 	"interfaces:\n - name: a\n  passive: true\n":         "f:3: not valid YAML",
 	"interfaces:\n- a\n- *b\n- c":                        "f:3: not valid YAML: unknown anchor",
@@ -108,6 +110,12 @@ func TestEveryProblemIsReportedInOrder(t *testing.T) {
 		"--robustness=0", "--upstream=w", "--upstream=w")
 	wantLines(t, err, "--robustness is 0, but must be from 1 to 255", "--upstream w is given twice",
 		"f:1: level is loud", "f:4: query-max-response-time", "f:5: unknown key", "f:6: version is 3")
+}
+
+func TestSocketPathMustFit(t *testing.T) {
+	mustParse(t, "interfaces: a", "--socket", strings.Repeat("s", 107))
+	_, err := parse(t, "interfaces: a", "--socket", strings.Repeat("s", 108))
+	wantLines(t, err, "Linux allows a socket 107 bytes")
 }
 
 func TestHugeFilesAreRefused(t *testing.T) {

@@ -177,6 +177,13 @@ func freeText(what, flagType string) codec[string] {
 var filePath = freeText("a path", "path")
 
 var socketPath = scalar(form{allowed: "a path", flagType: "path"}, func(text string) (string, error) {
+	const longest = 107 // sun_path, less the terminator
+	switch {
+	case strings.HasPrefix(text, "@"):
+		return "", errors.New("an abstract socket has no permissions")
+	case len(text) > longest:
+		return "", fmt.Errorf("it is too long, as Linux allows a socket %d bytes", longest)
+	}
 	return text, allowedIf(text != "")
 }, asIs)
 
