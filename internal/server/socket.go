@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -76,7 +77,7 @@ func openToGroup(path string, gid int) error {
 // listenLocked locks the directory, or two agents that start together could
 // both find the socket stale.
 func listenLocked(ctx context.Context, path string) (net.Listener, error) {
-	if err := os.MkdirAll(filepath.Dir(path), directoryMode); err != nil {
+	if err := makeDirectory(filepath.Dir(path)); err != nil {
 		return nil, fmt.Errorf("make the socket's directory: %w", err)
 	}
 	directory, err := os.Open(filepath.Dir(path))
@@ -84,7 +85,7 @@ func listenLocked(ctx context.Context, path string) (net.Listener, error) {
 		return nil, fmt.Errorf("open the socket's directory: %w", err)
 	}
 	defer func() { _ = directory.Close() }()
-	if err := unix.Flock(int(directory.Fd()), unix.LOCK_EX); err != nil {
+	if err := lockBriefly(directory); err != nil {
 		return nil, fmt.Errorf("lock the socket's directory: %w", err)
 	}
 	if err := removeStale(ctx, path); err != nil {
@@ -98,6 +99,35 @@ func listenLocked(ctx context.Context, path string) (net.Listener, error) {
 		return errors.Join(err, modeErr)
 	}}
 	return config.Listen(ctx, "unix", path)
+}
+
+// makeDirectory is os.MkdirAll without the umask, which could keep the socket's group from reaching it.
+func makeDirectory(path string) error {
+	err := os.Mkdir(path, directoryMode)
+	if parent := filepath.Dir(path); errors.Is(err, fs.ErrNotExist) && parent != path {
+		if err = makeDirectory(parent); err == nil {
+			err = os.Mkdir(path, directoryMode)
+		}
+	}
+	switch {
+	case errors.Is(err, fs.ErrExist):
+		return nil
+	case err != nil:
+		return err
+	}
+	return os.Chmod(path, directoryMode)
+}
+
+// lockBriefly goes without the lock if it is held for long. An agent needs it
+// for a moment, so the holder is then some other program, which may never let go.
+func lockBriefly(directory *os.File) error {
+	const patience, pause = 2 * time.Second, 10 * time.Millisecond
+	for start := time.Now(); time.Since(start) < patience; time.Sleep(pause) {
+		if err := unix.Flock(int(directory.Fd()), unix.LOCK_EX|unix.LOCK_NB); !errors.Is(err, unix.EWOULDBLOCK) {
+			return err
+		}
+	}
+	return nil
 }
 
 func removeStale(ctx context.Context, path string) error {

@@ -7,6 +7,9 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/mld-agent/mld-agent/internal/server"
 )
@@ -40,5 +43,44 @@ func TestListenUnix(t *testing.T) {
 	check(t, second.Close())
 	if _, err := os.Stat(path); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("after closing: %v", err)
+	}
+}
+
+// The FRR feed, for one, holds such a lock on its state directory for as long as it runs.
+func TestLockedDirectoryDoesNotStopTheStart(t *testing.T) {
+	t.Parallel()
+	directory, err := os.Open(t.TempDir())
+	check(t, err)
+	defer directory.Close()
+	check(t, unix.Flock(int(directory.Fd()), unix.LOCK_EX))
+	done := make(chan error, 1)
+	go func() {
+		listener, err := server.ListenUnix(t.Context(), filepath.Join(directory.Name(), "s"), "")
+		if err == nil {
+			err = listener.Close()
+		}
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		check(t, err)
+	case <-time.After(patience):
+		t.Fatal("it still waits for the lock")
+	}
+}
+
+func TestUmaskDoesNotShutOutTheSocketsGroup(t *testing.T) {
+	existing := t.TempDir()
+	check(t, os.Chmod(existing, 0o710))
+	defer unix.Umask(unix.Umask(0o077))
+	listener, err := server.ListenUnix(t.Context(), existing+"/a/b/s", "")
+	check(t, err)
+	defer listener.Close()
+	for path, want := range map[string]os.FileMode{"": 0o710, "/a": 0o755, "/a/b": 0o755, "/a/b/s": 0o660} {
+		info, err := os.Stat(existing + path)
+		check(t, err)
+		if got := info.Mode().Perm(); got != want {
+			t.Errorf("%s has mode %v, want %v", existing+path, got, want)
+		}
 	}
 }
