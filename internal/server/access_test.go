@@ -170,6 +170,39 @@ func TestTLSFilesReload(t *testing.T) {
 	wantCode(t, "a client of the replaced CA", s.askAs(newCA, oldClient), codes.Unavailable)
 }
 
+func TestPartlyBrokenTLSFilesAreRefused(t *testing.T) {
+	first, second := certtest.NewCA(t), certtest.NewCA(t)
+	own := first.Server()
+	read := func(path string) string {
+		data, err := os.ReadFile(path)
+		check(t, err)
+		return string(data)
+	}
+	file := func(parts ...string) string {
+		path := filepath.Join(t.TempDir(), "pem")
+		check(t, os.WriteFile(path, []byte(strings.Join(parts, "# a remark\n")), 0o600))
+		return path
+	}
+	whole := read(second.CertFile)
+	chain, bundle := file(read(own.CertFile), whole, read(own.KeyFile)), file(read(first.CertFile), whole)
+	mutual, err := server.MutualTLS(chain, chain, bundle, zap.NewNop())
+	check(t, err)
+	s := newSite(t, func(tcp *server.Endpoint) { tcp.TLS = mutual })
+
+	for what, broken := range map[string]string{
+		"cut short":       whole[:len(whole)/2],
+		"not certificate": "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n",
+	} {
+		if _, err := server.MutualTLS(file(read(own.CertFile), broken), own.KeyFile, first.CertFile, zap.NewNop()); err == nil {
+			t.Errorf("%s: the chain was taken", what)
+		}
+		check(t, os.WriteFile(bundle, []byte(read(first.CertFile)+broken), 0o600))
+		if err := s.askAs(first, second.Client(time.Hour)); err != nil {
+			t.Errorf("%s: the second CA's client is locked out: %v", what, err)
+		}
+	}
+}
+
 func TestTCPIsReadOnlyUnlessWritable(t *testing.T) {
 	service := mldv1.File_mld_v1_service_proto.Services().Get(0)
 	for _, writable := range []bool{false, true} {

@@ -1,8 +1,10 @@
 package server
 
 import (
+	"bytes"
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"os"
@@ -35,15 +37,45 @@ func MutualTLS(certFile, keyFile, clientCAFile string, log *zap.Logger) (*tls.Co
 }
 
 func parsePair(contents [][]byte) (tls.Certificate, error) {
+	if _, err := parseCertificates(contents[0]); err != nil {
+		return tls.Certificate{}, err
+	}
 	return tls.X509KeyPair(contents[0], contents[1])
 }
 
 func parseAuthorities(contents [][]byte) (*x509.CertPool, error) {
+	certificates, err := parseCertificates(contents[0])
+	if err != nil {
+		return nil, err
+	}
 	pool := x509.NewCertPool()
-	if !pool.AppendCertsFromPEM(contents[0]) {
-		return nil, errors.New("it holds no PEM certificate")
+	for _, certificate := range certificates {
+		pool.AddCert(certificate)
 	}
 	return pool, nil
+}
+
+// parseCertificates requires all of a file's certificates to be sound. The standard
+// library skips broken ones, so a half-written bundle would lock clients out.
+func parseCertificates(data []byte) (certificates []*x509.Certificate, err error) {
+	const kind = "CERTIFICATE"
+	for block, rest := pem.Decode(data); block != nil; block, rest = pem.Decode(rest) {
+		if block.Type != kind {
+			continue
+		}
+		certificate, err := x509.ParseCertificate(block.Bytes)
+		if err != nil {
+			return nil, fmt.Errorf("certificate %d: %w", len(certificates)+1, err)
+		}
+		certificates = append(certificates, certificate)
+	}
+	switch begun := bytes.Count(data, []byte("-----BEGIN "+kind+"-----")); {
+	case begun == 0:
+		return nil, errors.New("it holds no PEM certificate")
+	case begun > len(certificates):
+		return nil, errors.New("a PEM certificate is cut short or damaged")
+	}
+	return certificates, nil
 }
 
 // watchedFiles is a value that follows some files. It compares their contents,
