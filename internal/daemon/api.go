@@ -21,7 +21,7 @@ func (d *daemon) openAPI(ctx context.Context) error {
 		return err
 	}
 	d.api.endpoints = []server.Endpoint{
-		{Name: "unix", Listener: socket, Writable: true, Limits: server.UnixLimits(d.Config.Hub.Subscribers)},
+		{Name: "unix", Listener: socket, Writable: true, Limits: server.UnixLimits(d.Config.Hub.Subscribers), Meter: server.NewMeter()},
 	}
 	if d.Config.API.Listen == "" {
 		return nil
@@ -31,7 +31,9 @@ func (d *daemon) openAPI(ctx context.Context) error {
 
 func (d *daemon) openTCP(ctx context.Context) (err error) {
 	c := d.Config.API
-	tcp := server.Endpoint{Name: "tcp", Writable: c.TCPWrite, PingPeers: true, Limits: server.TCPLimits(d.Config.Hub.Subscribers)}
+	tcp := server.Endpoint{
+		Name: "tcp", Writable: c.TCPWrite, PingPeers: true, Limits: server.TCPLimits(d.Config.Hub.Subscribers), Meter: server.NewMeter(),
+	}
 	if !c.Plaintext {
 		if tcp.TLS, err = server.MutualTLS(c.CertFile, c.KeyFile, c.ClientCAFile, d.Log); err != nil {
 			return err
@@ -53,6 +55,14 @@ func (d *daemon) openTCP(ctx context.Context) (err error) {
 
 func (d *daemon) serveAPI(ctx context.Context) error {
 	return d.api.server.Serve(ctx, d.Log, d.api.endpoints...)
+}
+
+func (a *api) usage() map[string]server.Usage {
+	usage := map[string]server.Usage{}
+	for _, endpoint := range a.endpoints {
+		usage[endpoint.Name] = endpoint.Usage()
+	}
+	return usage
 }
 
 func (d *daemon) closeAPI() {

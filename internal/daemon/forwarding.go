@@ -22,6 +22,9 @@ func (d *daemon) openForwarding(context.Context) (err error) {
 	table := cmp.Or(d.Config.Forwarding.Table, mroute.DefaultTable)
 	d.forwarding.guard = keeper.NewGuard(table)
 	if !d.Config.Forwarding.Kernel {
+		if d.Config.Forwarding.GracefulRestart {
+			d.Log.Warn("graceful restart has no effect, as kernel forwarding is off")
+		}
 		return nil
 	}
 	if d.forwarding.kernel, err = mroute.Open(table); errors.Is(err, mroute.ErrTaken) {

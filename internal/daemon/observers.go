@@ -40,6 +40,7 @@ func (d *daemon) endpoints() metrics.Endpoints {
 	return metrics.Endpoints{
 		Collector: metrics.Agent{
 			Engine: d.engine, Owner: d.loop, Hub: d.hub, LinkResyncs: d.watcher.Resyncs,
+			API: d.api.usage, JoinStreams: d.api.server.JoinStreams,
 			Reloads: func() (uint64, uint64) { return d.reloads.succeeded.Load(), d.reloads.failed.Load() },
 		},
 		Live: d.loop.Ping, Ready: d.observers.checkReady, Version: d.Version, Log: d.Log,

@@ -13,6 +13,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/server"
 )
 
 // Dashboards and alerts depend on these names and labels: add, but never rename.
@@ -52,6 +53,12 @@ var (
 	subscriberBacklog  = agent.gauge("mld_subscriber_max_backlog_events", "The longest queue of any subscriber.")
 	subscriberLag      = agent.gauge("mld_subscriber_max_lag_seconds", "The age of the oldest change that some subscriber has yet to be sent.")
 
+	apiConnections     = agent.gauge("mld_api_connections", "Open connections to the API.", "endpoint")
+	apiCalls           = agent.gauge("mld_api_calls", "API calls in progress, streams included.", "endpoint")
+	apiRefused         = agent.counter("mld_api_refused_total", "Connections and calls that an endpoint of the API turned away.", "endpoint", "reason")
+	joinStreams        = agent.gauge("mld_join_streams", "Open Join streams.")
+	joinStreamsRefused = agent.counter("mld_join_streams_refused_total", "Join streams refused because of the limit on their total.")
+
 	reloads        = agent.counter("mld_config_reloads_total", "Reloads of the configuration.", "result")
 	linkResyncs    = agent.counter("mld_link_resyncs_total", "Times that all links were read again after lost netlink notices.")
 	loopResponsive = agent.gauge("mld_loop_responsive", "1 if the event loop answered this scrape in time.")
@@ -65,6 +72,8 @@ type Agent struct {
 	Hub         *hub.Hub
 	Reloads     func() (succeeded, failed uint64)
 	LinkResyncs func() uint64
+	API         func() map[string]server.Usage // by endpoint
+	JoinStreams func() (open, refused uint64)
 }
 
 // Describe implements prometheus.Collector.
@@ -84,10 +93,24 @@ func (a Agent) Collect(out chan<- prometheus.Metric) {
 		putRoutes(out, state.routes)
 	}
 	putSubscribers(out, a.Hub.Statistics())
+	a.putAPI(out)
 	succeeded, failed := a.Reloads()
 	put(out, reloads, succeeded, "success")
 	put(out, reloads, failed, "failure")
 	put(out, linkResyncs, a.LinkResyncs())
+}
+
+func (a Agent) putAPI(out scrape) {
+	for endpoint, usage := range a.API() {
+		put(out, apiConnections, usage.Connections, endpoint)
+		put(out, apiCalls, usage.Calls, endpoint)
+		for reason, count := range usage.Refused {
+			put(out, apiRefused, count, endpoint, reason)
+		}
+	}
+	open, refused := a.JoinStreams()
+	put(out, joinStreams, open)
+	put(out, joinStreamsRefused, refused)
 }
 
 type engineState struct {

@@ -25,6 +25,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/loop/looptest"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mroute"
+	"github.com/mld-agent/mld-agent/internal/server"
 )
 
 func pass(context.Context) error { return nil }
@@ -76,6 +77,12 @@ func agentOf(r *enginetest.Rig, owner hub.Owner) Agent {
 	return Agent{
 		Engine: r.Engine, Owner: owner, Hub: r.Hub,
 		Reloads: func() (uint64, uint64) { return 3, 2 }, LinkResyncs: func() uint64 { return 4 },
+		JoinStreams: func() (uint64, uint64) { return 5, 6 },
+		API: func() map[string]server.Usage {
+			return map[string]server.Usage{
+				"unix": server.NewMeter().Usage(), "tcp": {Connections: 7, Calls: 8, Refused: map[string]uint64{"read_only": 9}},
+			}
+		},
 	}
 }
 
@@ -101,6 +108,8 @@ func TestAgentMetrics(t *testing.T) {
 		`mld_interface_querier{interface="lan0"} 1`, `mld_interface_querier{interface="eth0"} 0`,
 		`mld_interface_learning{interface="lan0"} 1`, `mld_interface_version{interface="lan0"} 2`,
 		`mld_config_reloads_total{result="success"} 3`, `mld_config_reloads_total{result="failure"} 2`,
+		"mld_join_streams 5", "mld_join_streams_refused_total 6", `mld_api_connections{endpoint="tcp"} 7`, `mld_api_calls{endpoint="tcp"} 8`,
+		`mld_api_refused_total{endpoint="tcp",reason="read_only"} 9`, `mld_api_refused_total{endpoint="unix",reason="call_limit"} 0`,
 		"mld_link_resyncs_total 4", "mld_loop_responsive 1", "mld_build_info{", "go_goroutines ", "process_open_fds ")
 	if problems, err := promlint.New(strings.NewReader(few)).Lint(); err != nil || len(problems) > 0 {
 		t.Errorf("lint: %v, %v", problems, err)

@@ -97,6 +97,12 @@ func (g *gate) count(limit refusal, change int) int {
 	return g.inProgress[limit]
 }
 
+// JoinStreams returns how many Join streams are open over all endpoints, and how
+// many the limit on that total has refused.
+func (s *Server) JoinStreams() (open, refused uint64) {
+	return uint64(s.joinStreams.Load()), s.joinStreamsRefused.Load()
+}
+
 func peerField(ctx context.Context) zap.Field {
 	if p, ok := peer.FromContext(ctx); ok {
 		return zap.Stringer("peer", p.Addr)

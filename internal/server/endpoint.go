@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"maps"
 	"net"
 	"os"
 	"sync"
@@ -67,6 +68,8 @@ type Endpoint struct {
 	// PingPeers is for a transport on which a peer can vanish without a word.
 	PingPeers bool
 	Limits    Limits
+	// Meter, if set, lets its maker read the endpoint's counters.
+	*Meter
 }
 
 // refusal is why an endpoint turned something away. The API publishes these names.
@@ -84,24 +87,51 @@ const (
 	requestSize      refusal = "request_size"
 )
 
+var refusals = []refusal{connectionLimit, handshakeTimeout, handshakeFailed, readOnly, callLimit, listLimit, joinLimit, watchLimit, requestSize}
+
+// Meter holds the counters of one endpoint. It can be read at any time, served or not.
+type Meter struct {
+	mu          sync.Mutex
+	connections int
+	inProgress  map[refusal]int // calls, under the limit that they count against
+	refused     map[refusal]uint64
+}
+
+// NewMeter returns a Meter at zero.
+func NewMeter() *Meter { return &Meter{inProgress: map[refusal]int{}, refused: map[refusal]uint64{}} }
+
+// Usage is a reading of a Meter.
+type Usage struct {
+	Connections, Calls int
+	Refused            map[string]uint64 // for every reason, zeros included
+}
+
+// Usage returns the present counts.
+func (m *Meter) Usage() Usage {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	usage := Usage{Connections: m.connections, Calls: m.inProgress[callLimit], Refused: map[string]uint64{}}
+	for _, reason := range refusals {
+		usage.Refused[string(reason)] = m.refused[reason]
+	}
+	return usage
+}
+
 // gate enforces an endpoint's limits, and counts what it refuses.
 type gate struct {
 	Endpoint
 	log *zap.Logger
 
-	mu          sync.Mutex
-	connections int
-	byHost      map[string]int
-	inProgress  map[refusal]int // calls, under the limit that they count against
-	refused     map[refusal]uint64
-	logLimits   map[refusal]*logging.Limiter
+	// The Meter's lock guards these too.
+	byHost    map[string]int
+	logLimits map[refusal]*logging.Limiter
 }
 
 func newGate(endpoint Endpoint, log *zap.Logger) *gate {
-	return &gate{
-		Endpoint: endpoint, log: log, byHost: map[string]int{}, inProgress: map[refusal]int{},
-		refused: map[refusal]uint64{}, logLimits: map[refusal]*logging.Limiter{},
+	if endpoint.Meter == nil {
+		endpoint.Meter = NewMeter()
 	}
+	return &gate{Endpoint: endpoint, log: log, byHost: map[string]int{}, logLimits: map[refusal]*logging.Limiter{}}
 }
 
 func (g *gate) serverOptions() []grpc.ServerOption {
@@ -138,13 +168,9 @@ func (g *gate) refuse(reason refusal, fields ...zap.Field) {
 }
 
 func (g *gate) statistics() *mldv1.EndpointStatistics {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	refused := map[string]uint64{}
-	for reason, count := range g.refused {
-		refused[string(reason)] = count
-	}
-	return &mldv1.EndpointStatistics{Name: g.Name, Connections: uint64(g.connections), Calls: uint64(g.inProgress[callLimit]), Refused: refused}
+	usage := g.Usage()
+	maps.DeleteFunc(usage.Refused, func(_ string, count uint64) bool { return count == 0 })
+	return &mldv1.EndpointStatistics{Name: g.Name, Connections: uint64(usage.Connections), Calls: uint64(usage.Calls), Refused: usage.Refused}
 }
 
 // admitHost takes a place for a connection, if there is one.
