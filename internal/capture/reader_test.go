@@ -1,0 +1,157 @@
+package capture
+
+import (
+	"bytes"
+	"errors"
+	"runtime"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/gopacket/gopacket/layers"
+)
+
+const ethernet = layers.LinkTypeEthernet
+
+func TestFormats(t *testing.T) {
+	for name, c := range map[string]struct {
+		file []byte
+		unit time.Duration
+	}{
+		"pcap":               {plainPcap(ethernet, plainFrame), time.Microsecond},
+		"pcap, big-endian":   {pcapFile(big, 0xa1b2c3d4, ethernet, plainFrame), time.Microsecond},
+		"nanoseconds":        {pcapFile(little, 0xa1b23c4d, ethernet, plainFrame), time.Nanosecond},
+		"big nanoseconds":    {pcapFile(big, 0xa1b23c4d, ethernet, plainFrame), time.Nanosecond},
+		"pcapng":             {pcapngFile(little, packetBlock(little, 0, plainFrame)), time.Microsecond},
+		"pcapng, big-endian": {pcapngFile(big, packetBlock(big, 0, plainFrame)), time.Microsecond},
+	} {
+		for _, file := range [][]byte{c.file, gzipped(c.file)} {
+			frames, err := readAll(bytes.NewReader(file))
+			if err != nil || len(frames) != 1 {
+				t.Fatalf("%s: %d frames, %v", name, len(frames), err)
+			}
+			if f := frames[0]; f.Number != 1 || f.Clipped || !f.Time.Equal(time.Unix(seconds, 0).Add(500*c.unit)) || !bytes.Equal(f.Packet, octets(packet)) {
+				t.Errorf("%s: got %+v", name, f)
+			}
+		}
+	}
+}
+
+var linkCases = []struct {
+	linkType layers.LinkType
+	header   string
+	link     string // empty for another protocol
+}{
+	{ethernet, macs + "86dd", "capture"},
+	{ethernet, macs + "0800", ""},
+	{ethernet, macs + "8100 e064 86dd", "capture.100"},
+	{ethernet, macs + "8100 e000 86dd", "capture"},
+	{ethernet, macs + "88a8 0007 8100 0064 86dd", "capture.7.100"},
+	{ethernet, macs + "9100 0001 8100 0002 8100 0003 8100 0004 86dd", ""},
+	{ethernet, macs + "8100 0007 8864 1100 000c 000a 0057", "capture.7.pppoe12"},
+	{ethernet, macs + "8864 1100 000c 0009 57", "capture.pppoe12"},
+	{ethernet, macs + "8864 1100 000c 000a c021", ""},
+	{layers.LinkTypePPPEthernet, "1100 000c 000a 0057", "capture.pppoe12"},
+	{layers.LinkTypeLinuxSLL, "0002 0001 0006 0200000000010000 86dd", "capture"},
+	{layers.LinkTypeLinuxSLL, "0002 0001 0006 0200000000010000 8100 0064 86dd", "capture.100"},
+	{layers.LinkTypeLinuxSLL2, "86dd 0000 00000003 0001 02 06 0200000000010000", "if3"},
+	{layers.LinkTypeRaw, "", "capture"},
+	{layers.LinkTypeRaw, "45", ""},
+	{layers.LinkTypeIPv6, "", "capture"},
+}
+
+func TestLinkLayers(t *testing.T) {
+	for _, c := range linkCases {
+		whole, header := octets(c.header+packet), octets(c.header)
+		frames, err := readAll(bytes.NewReader(plainPcap(c.linkType, whole, header[:max(0, len(header)-1)])))
+		if err != nil {
+			t.Fatal(err)
+		}
+		switch f := frames[0]; {
+		case c.link == "":
+			if f.Content != OtherProtocol {
+				t.Errorf("%s: got %+v, want another protocol", c.header, f)
+			}
+		case f.Content != IPv6 || f.Link.String() != c.link || !bytes.Equal(f.Packet, octets(packet)):
+			t.Errorf("%s: got %+v, want IPv6 on %s", c.header, f, c.link)
+		case frames[1].Content != PartialHeader:
+			t.Errorf("%s, cut short: got %+v", c.header, frames[1])
+		}
+	}
+}
+
+func TestPcapngInterfacesAreSeparateLinks(t *testing.T) {
+	file := slices.Concat(pcapngFile(little,
+		device(little, ethernet, "eth0"), device(little, layers.LinkTypeRaw, ""), device(little, ethernet, "a\x1b\n"), device(little, 105, "wlan0"),
+		packetBlock(little, 1, plainFrame), packetBlock(little, 0, plainFrame), block(little, 4, 0),
+		packetBlock(little, 2, octets(packet)), packetBlock(little, 3, plainFrame), packetBlock(little, 4, plainFrame),
+	), pcapngFile(big, block(big, blockSimplePacket, len(plainFrame), plainFrame)))
+	frames, err := readAll(bytes.NewReader(file))
+	var names []string
+	for _, f := range frames {
+		names = append(names, f.Link.String())
+	}
+	if got, want := strings.Join(names, " "), "eth0#1 eth0 capture a?? wlan0 eth0"; err != nil || got != want {
+		t.Fatalf("got %q, %v; want %q", got, err, want)
+	}
+	if frames[2].Content != IPv6 || frames[4].Content != UnknownLinkType || !frames[5].Time.IsZero() {
+		t.Errorf("got %+v", frames)
+	}
+}
+
+func TestEveryCutGivesTheWholeFramesAndAnError(t *testing.T) {
+	one := packetBlock(little, 0, plainFrame)
+	for _, c := range []struct {
+		file []byte
+		size int // of a frame's record
+	}{{plainPcap(ethernet, plainFrame, plainFrame), 16 + len(plainFrame)}, {pcapngFile(little, one, one), len(one)}} {
+		for lost := 1; lost < c.size; lost++ {
+			frames, err := readAll(bytes.NewReader(c.file[:len(c.file)-lost]))
+			if len(frames) != 1 || !errors.Is(err, ErrCutOff) || !strings.Contains(err.Error(), "after frame 1") {
+				t.Errorf("without %d octets: %d frames, %v", lost, len(frames), err)
+			}
+		}
+		for packed, size := gzipped(c.file), 2; size < len(packed); size++ {
+			if _, err := readAll(bytes.NewReader(packed[:size])); !errors.Is(err, ErrCutOff) {
+				t.Errorf("%d of %d gzipped octets: %v", size, len(packed), err)
+			}
+		}
+	}
+}
+
+func TestUnfitFilesFailInBoundedMemory(t *testing.T) {
+	const huge = 0x7ffffff0
+	filler := make([]byte, 16<<20)
+	for _, c := range []struct {
+		want string
+		file []byte
+	}{
+		{"the file is empty", nil},
+		{"the file is empty", gzipped(nil)},
+		{`not a pcap or pcapng file: it starts with "hi"`, []byte("hi")},
+		{"unpack it first", octets("28b52ffd 00")},
+		{"cut off in its header", plainPcap(ethernet)[:10]},
+		{"cut off in its header", section(little)[:10]},
+		{"link type 105 is not supported", plainPcap(105)},
+		{"a frame claims 2147483632 octets", slices.Concat(plainPcap(ethernet), fields(little, 0, 0, huge, huge), filler)},
+		{"a block claims 2147483632 octets", pcapngFile(little, fields(little, blockPacket, huge), filler)},
+		{"a block claims 0 octets", pcapngFile(little, filler)},
+		{"but 0 at its end", pcapngFile(little, fields(little, blockPacket, 32), filler)},
+		{"longer than the block", pcapngFile(little, block(little, blockPacket, 0, 0, 0, huge, huge), filler)},
+		{"cut off before its first frame", pcapngFile(little, fields(little, 4, huge), filler)},
+		{"Interface id 1 not present", pcapngFile(little, packetBlock(little, 1, plainFrame))},
+		{"too many interfaces", pcapngFile(little, bytes.Repeat(device(little, ethernet, strings.Repeat("x", 1000)), 16<<10))},
+	} {
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		_, err := readAll(bytes.NewReader(c.file))
+		runtime.ReadMemStats(&after)
+		if err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("got %v, want %q", err, c.want)
+		}
+		if used := after.TotalAlloc - before.TotalAlloc; used > 4<<20 {
+			t.Errorf("%s: allocated %d octets", c.want, used)
+		}
+	}
+}
