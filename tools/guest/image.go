@@ -27,7 +27,7 @@ const (
 )
 
 var (
-	basePackages = []string{"frr", "iproute2", "kmod", "procps", "tcpdump", "nftables"}
+	basePackages = []string{"frr", "iproute2", "kmod", "procps", "tcpdump", "nftables", "systemd", "podman", "crun"}
 	// bootModules are what init needs to reach the disk, the repository and the runner.
 	bootModules = []string{"virtio_pci", "virtio_blk", "virtio_console", "ext4", "9pnet_virtio", "9p"}
 )
@@ -103,9 +103,8 @@ func (i image) build() error {
 		return err
 	}
 	// The mount namespace keeps mmdebstrap's mounts from outliving it, under a tree that is removed.
-	_, err = command("unshare", "--mount", "mmdebstrap", "--variant=apt", "--keyring="+keyring, "--include="+packages(),
-		"--skip=cleanup/apt/lists", suite, root, fmt.Sprintf("deb %s %s main", mirror(), suite))
-	if err != nil {
+	bootstrap := []string{"unshare", "--mount", "mmdebstrap", "--variant=apt", "--keyring=" + keyring, "--include=" + packages(), "--skip=cleanup/apt/lists", suite, root}
+	if _, err := command(append(bootstrap, debianSource()...)...); err != nil {
 		return err
 	}
 	version, err := i.unpackKernel(root)
@@ -122,11 +121,15 @@ func (i image) build() error {
 	return os.Rename(partial, i.disk())
 }
 
-func mirror() string {
-	// Where apt knows no Debian source, the answer is empty and the default applies.
+// debianSource names the user's or this machine's mirror. Where there is neither, it is empty, and
+// mmdebstrap uses its default.
+func debianSource() []string {
 	known, _ := command("apt-get", "indextargets", "--format", "$(REPO_URI)", "Label: Debian")
 	first, _, _ := strings.Cut(known, "\n")
-	return cmp.Or(os.Getenv("MLD_GUEST_MIRROR"), first, "http://deb.debian.org/debian")
+	if mirror := cmp.Or(os.Getenv("MLD_GUEST_MIRROR"), first); mirror != "" {
+		return []string{fmt.Sprintf("deb %s %s main", mirror, suite)}
+	}
+	return nil
 }
 
 // unpackKernel adds Debian's kernel to the image. Installing its package would also build an
