@@ -46,6 +46,20 @@ func NewNamespace() (*Namespace, error) {
 	return ns, nil
 }
 
+// Current returns the namespace that this process runs in, as it is.
+func Current() (*Namespace, error) {
+	ns := &Namespace{handle: netns.None()}
+	var err error
+	if ns.handle, err = netns.GetFromPid(os.Getpid()); err == nil {
+		ns.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE)
+	}
+	if err != nil {
+		ns.Close()
+		return nil, fmt.Errorf("open this network namespace: %w", err)
+	}
+	return ns, nil
+}
+
 func (ns *Namespace) configure() error {
 	for key, value := range map[string]string{
 		"net/ipv6/conf/default/disable_ipv6":  "0",

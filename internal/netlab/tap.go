@@ -22,6 +22,8 @@ type Packet struct {
 	Time time.Time
 	// Outgoing is set if the tapped interface sent the packet.
 	Outgoing bool
+	// Sender is the Ethernet source.
+	Sender [6]byte
 }
 
 // Source returns the packet's source address.
@@ -88,6 +90,7 @@ func (t *Tap) Read() (Packet, error) {
 			Data:     bytes.Clone(t.buffer[:n]),
 			Time:     time.Unix(int64(binary.NativeEndian.Uint64(stamp)), int64(binary.NativeEndian.Uint64(stamp[8:]))),
 			Outgoing: link.Pkttype == unix.PACKET_OUTGOING,
+			Sender:   [6]byte(link.Addr[:]),
 		}, nil
 	}
 }
@@ -97,16 +100,18 @@ func (t *Tap) SetReadDeadline(deadline time.Time) error { return t.file.SetReadD
 
 // Inject sends packet, which starts at the IPv6 header, exactly as given. A multicast destination
 // gets its Ethernet address (RFC 2464 section 7); anything else is broadcast.
-func (t *Tap) Inject(packet []byte) error {
-	to := &unix.SockaddrLinklayer{
-		Ifindex:  t.ifc.Index,
-		Protocol: networkOrder(unix.ETH_P_IPV6),
-		Halen:    6,
-		Addr:     [8]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff},
-	}
+func (t *Tap) Inject(packet []byte) error { return t.InjectTo(Broadcast, packet) }
+
+// Broadcast is the Ethernet address of all.
+var Broadcast = [6]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
+
+// InjectTo is Inject with the Ethernet address for a packet that is not multicast.
+func (t *Tap) InjectTo(neighbor [6]byte, packet []byte) error {
 	if len(packet) >= ipv6.HeaderLen && packet[24] == 0xff {
-		to.Addr = [8]byte{0x33, 0x33, packet[36], packet[37], packet[38], packet[39]}
+		neighbor = [6]byte{0x33, 0x33, packet[36], packet[37], packet[38], packet[39]}
 	}
+	to := &unix.SockaddrLinklayer{Ifindex: t.ifc.Index, Protocol: networkOrder(unix.ETH_P_IPV6), Halen: 6}
+	copy(to.Addr[:], neighbor[:])
 	var sendErr error
 	err := t.conn.Write(func(fd uintptr) bool {
 		sendErr = unix.Sendto(int(fd), packet, 0, to)

@@ -33,6 +33,7 @@ type capture struct {
 	mu     sync.Mutex
 	frames []netlab.Packet
 	heard  []Heard
+	mac    [6]byte         // the device's, once it has spoken
 	data   map[uint32]bool // the numbers of the data packets that came out
 }
 
@@ -41,7 +42,7 @@ func startCapture(link *netlab.Interface, device netip.Addr) (*capture, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &capture{tap: tap, data: map[uint32]bool{}}
+	c := &capture{tap: tap, mac: netlab.Broadcast, data: map[uint32]bool{}}
 	c.reading.Go(func() {
 		for packet, err := tap.Read(); err == nil; packet, err = tap.Read() {
 			c.record(packet, device)
@@ -63,7 +64,7 @@ func (c *capture) record(packet netlab.Packet, device netip.Addr) {
 	}
 	// A wrong source is for a case to judge, so only other nodes' link-local ones are left out.
 	if m, ok := wire.Read(packet.Data); ok && (m.Source == device || !m.Source.IsLinkLocalUnicast()) {
-		c.heard = append(c.heard, Heard{m, packet.Time})
+		c.heard, c.mac = append(c.heard, Heard{m, packet.Time}), packet.Sender
 	} else if number, ok := wire.ReadData(packet.Data); ok {
 		c.data[number] = true
 	}
@@ -72,7 +73,10 @@ func (c *capture) record(packet netlab.Packet, device netip.Addr) {
 func (c *capture) inject(packet []byte) (time.Time, error) {
 	at := time.Now()
 	c.record(netlab.Packet{Data: packet, Time: at, Outgoing: true}, netip.Addr{})
-	return at, c.tap.Inject(packet)
+	c.mu.Lock()
+	mac := c.mac
+	c.mu.Unlock()
+	return at, c.tap.InjectTo(mac, packet)
 }
 
 func (c *capture) between(from, to time.Time, match Match) (found []Heard) {

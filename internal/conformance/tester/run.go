@@ -5,30 +5,11 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 )
-
-// Case is one lettered part of a test. It gets a device and links of its own.
-type Case struct {
-	Test      string // such as "MLD.2.3" or "V2R.4"
-	Part      string // such as "A"; empty if the test has one part
-	Title     string
-	Reference string // the RFC and section
-	Role      Role
-	Version   int
-	// Forwards says that it has data-forwarding steps.
-	Forwards bool
-	// AlwaysDone is passed on in the Setup.
-	AlwaysDone bool
-	Run        func(*T)
-}
-
-// ID names the case, as in "MLD.2.3.A".
-func (c Case) ID() string { return strings.TrimSuffix(c.Test+"."+c.Part, ".") }
 
 // Verdict is the outcome of a case.
 type Verdict string

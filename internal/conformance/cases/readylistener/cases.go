@@ -2,7 +2,6 @@
 package readylistener
 
 import (
-	"fmt"
 	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/conformance/tester"
@@ -11,16 +10,4 @@ import (
 // Cases returns them in order.
 func Cases() []tester.Case { return slices.Concat(queryCases(), reportCases(), stateCases()) }
 
-func part(title string, run func(*tester.T)) tester.Case { return tester.Case{Title: title, Run: run} }
-
-// test numbers its parts, and letters them if there are several.
-func test(number int, sections string, parts ...tester.Case) []tester.Case {
-	for n := range parts {
-		c := &parts[n]
-		c.Test, c.Reference, c.Role, c.Version = fmt.Sprint("MLD.1.", number), "RFC 2710 "+sections, tester.Listener, 1
-		if len(parts) > 1 {
-			c.Part = string(rune('A' + n))
-		}
-	}
-	return parts
-}
+var test, part = tester.Series{Prefix: "MLD.1", Document: "RFC 2710 ", Role: tester.Listener, Version: 1}.Test, tester.Part

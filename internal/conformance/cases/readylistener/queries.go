@@ -28,19 +28,19 @@ func queryCases() []tester.Case {
 			part("A specific query with a shorter delay resets the timer", shorterDelayWins(group, false)),
 			part("A specific query with a longer delay leaves the timer", shorterDelayWins(group, true))),
 		test(5, "§3.2, §3.5, §3.7",
-			part("The code of a General Query is ignored", acceptsQuery(general, withCode)),
-			part("The code of a specific query is ignored", acceptsQuery(group, withCode)),
-			part("The reserved field of a General Query is ignored", acceptsQuery(general, withReserved)),
-			part("The reserved field of a specific query is ignored", acceptsQuery(group, withReserved)),
-			part("Extra octets in a General Query are ignored", acceptsQuery(general, lengthened)),
-			part("Extra octets in a specific query are ignored", acceptsQuery(group, lengthened))),
+			part("The code of a General Query is ignored", acceptsQuery(general, wire.WithCode)),
+			part("The code of a specific query is ignored", acceptsQuery(group, wire.WithCode)),
+			part("The reserved field of a General Query is ignored", acceptsQuery(general, wire.WithReserved)),
+			part("The reserved field of a specific query is ignored", acceptsQuery(group, wire.WithReserved)),
+			part("Extra octets in a General Query are ignored", acceptsQuery(general, wire.Lengthened)),
+			part("Extra octets in a specific query are ignored", acceptsQuery(group, wire.Lengthened))),
 		test(6, "§3, §5",
-			part("A General Query with a bad checksum is dropped", dropsQuery(general, badChecksum)),
-			part("A specific query with a bad checksum is dropped", dropsQuery(group, badChecksum)),
-			part("A General Query from a global address is dropped", dropsQuery(general, fromGlobal)),
-			part("A specific query from a global address is dropped", dropsQuery(group, fromGlobal)),
-			part("A General Query of 20 octets is dropped", dropsQuery(general, cutShort)),
-			part("A specific query of 20 octets is dropped", dropsQuery(group, cutShort)),
+			part("A General Query with a bad checksum is dropped", dropsQuery(general, wire.BadChecksum)),
+			part("A specific query with a bad checksum is dropped", dropsQuery(group, wire.BadChecksum)),
+			part("A General Query from a global address is dropped", dropsQuery(general, wire.FromGlobal)),
+			part("A specific query from a global address is dropped", dropsQuery(group, wire.FromGlobal)),
+			part("A General Query of 20 octets is dropped", dropsQuery(general, wire.CutShort)),
+			part("A specific query of 20 octets is dropped", dropsQuery(group, wire.CutShort)),
 			part("A query for a unicast address is dropped", dropsQuery(general, func(m *wire.Message) { m.Group = m.Source }))),
 	)
 }
@@ -86,14 +86,14 @@ func silentWithoutJoining(t *tester.T) {
 	t.ExpectNone("Report", t.Send(query(group, 0)), medium, tester.About(group))
 }
 
-func acceptsQuery(about netip.Addr, unusual change) func(*tester.T) {
-	return answers(unusual.of(query(about, short)), group)
+func acceptsQuery(about netip.Addr, unusual wire.Change) func(*tester.T) {
+	return answers(unusual.Of(query(about, short)), group)
 }
 
-func dropsQuery(about netip.Addr, spoil change) func(*tester.T) {
+func dropsQuery(about netip.Addr, spoil wire.Change) func(*tester.T) {
 	return func(t *tester.T) {
 		join(t, group)
-		invalid := spoil.of(query(about, short))
+		invalid := spoil.Of(query(about, short))
 		t.ExpectNone("Report after an invalid query", t.Send(invalid), medium, func(m wire.Message) bool {
 			return m.Type == wire.ReportV1 && (m.Group == group || m.Group == invalid.Group)
 		})

@@ -12,16 +12,16 @@ func reportCases() []tester.Case {
 	return slices.Concat(
 		test(7, "§3, §4", part("A Report is well formed", reportFormat)),
 		test(8, "§3.2, §3.5, §3.7",
-			part("The code of a neighbor's Report is ignored", acceptsReport(medium, withCode)),
-			part("The reserved field of a neighbor's Report is ignored", acceptsReport(medium, withReserved)),
-			part("Extra octets in a neighbor's Report are ignored", acceptsReport(medium, lengthened))),
+			part("The code of a neighbor's Report is ignored", acceptsReport(medium, wire.WithCode)),
+			part("The reserved field of a neighbor's Report is ignored", acceptsReport(medium, wire.WithReserved)),
+			part("Extra octets in a neighbor's Report are ignored", acceptsReport(medium, wire.Lengthened))),
 		test(9, "§3.4, §4",
 			part("The delay field of a neighbor's Report is ignored", acceptsReport(medium, func(m *wire.Message) { m.ResponseCode = 500 }))),
 		test(10, "§4, §5",
-			part("A Report from a global address suppresses nothing", dropsReport(fromGlobal)),
-			part("A Report with a bad checksum suppresses nothing", dropsReport(badChecksum)),
-			part("A Report of 20 octets suppresses nothing", dropsReport(cutShort)),
-			part("A neighbor's Report suppresses the device's", acceptsReport(medium, unchanged))),
+			part("A Report from a global address suppresses nothing", dropsReport(wire.FromGlobal)),
+			part("A Report with a bad checksum suppresses nothing", dropsReport(wire.BadChecksum)),
+			part("A Report of 20 octets suppresses nothing", dropsReport(wire.CutShort)),
+			part("A neighbor's Report suppresses the device's", acceptsReport(medium, wire.Unchanged))),
 		test(11, "§4", part("A join is reported at once, and repeated", unsolicitedReports)),
 		test(12, "§5", part("The all-nodes address is never reported", allNodesUnreported)),
 	)
@@ -32,20 +32,20 @@ func reportFormat(t *tester.T) {
 	checkFormat(t, expectReport(t, group, t.Send(query(group, medium)), medium))
 }
 
-func acceptsReport(delay time.Duration, unusual change) func(*tester.T) {
+func acceptsReport(delay time.Duration, unusual wire.Change) func(*tester.T) {
 	return func(t *tester.T) {
 		join(t, group)
-		suppress(t, delay, unusual.of(neighborReport()))
+		suppress(t, delay, unusual.Of(neighborReport()))
 		expectAnswers(t, query(group, short), group) // it still listens
 	}
 }
 
-func dropsReport(spoil change) func(*tester.T) {
+func dropsReport(spoil wire.Change) func(*tester.T) {
 	return func(t *tester.T) {
 		join(t, group)
 		for range attempts {
 			asked := t.Send(query(group, medium))
-			spoiled := t.Send(spoil.of(neighborReport()))
+			spoiled := t.Send(spoil.Of(neighborReport()))
 			if expectReport(t, group, asked, medium).At.After(spoiled) {
 				return
 			}

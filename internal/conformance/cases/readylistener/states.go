@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/conformance/tester"
+	"github.com/mld-agent/mld-agent/internal/conformance/wire"
 )
 
 func stateCases() []tester.Case {
@@ -19,7 +20,7 @@ func stateCases() []tester.Case {
 			part("Idle Listener: the last reporter leaves with a Done", idleLastReporterLeaves),
 			part("Idle Listener: a suppressed listener leaves", idleSuppressedLeaves)),
 		test(15, "§5",
-			part("Delaying Listener: a neighbor's Report stops the timer", acceptsReport(short, unchanged)),
+			part("Delaying Listener: a neighbor's Report stops the timer", acceptsReport(short, wire.Unchanged)),
 			part("Delaying Listener: the last reporter leaves with a Done", delayingLastReporterLeaves),
 			part("Delaying Listener: a suppressed listener leaves", delayingSuppressedLeaves),
 			part("Delaying Listener: expiry sends a Report and sets the flag", expirySetsFlag)),

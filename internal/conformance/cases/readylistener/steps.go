@@ -12,7 +12,6 @@ import (
 var (
 	group      = netip.MustParseAddr("ff1e::1:3")
 	otherGroup = netip.MustParseAddr("ff1e::1:4")
-	global     = netip.MustParseAddr("2001:db8::1")
 )
 
 // The Maximum Response Delays that the tester asks for. They do not depend on the device's timers.
@@ -25,26 +24,6 @@ const (
 
 // attempts is how often a step is tried when the device's random delay may run out in the middle of it.
 const attempts = 4
-
-const messageLength = 24
-
-// A change makes a message unusual or invalid.
-type change func(*wire.Message)
-
-func unchanged(*wire.Message)      {}
-func withCode(m *wire.Message)     { m.Code = 100 }
-func withReserved(m *wire.Message) { m.Reserved = 30 }
-func badChecksum(m *wire.Message)  { m.BadChecksum = true }
-func fromGlobal(m *wire.Message)   { m.Source = global }
-func cutShort(m *wire.Message)     { m.Length = messageLength - 4 }
-
-// lengthened adds octets that an MLDv2 parser would take for an impossible source list.
-func lengthened(m *wire.Message) { m.Trailer = []byte{1, 2, 3, 4, 5, 6, 7, 8} }
-
-func (c change) of(m wire.Message) wire.Message {
-	c(&m)
-	return m
-}
 
 func query(about netip.Addr, delay time.Duration) wire.Message {
 	return wire.NewQueryV1(tester.Lower, about, delay)
@@ -107,14 +86,9 @@ func expectNonListener(t *tester.T, left time.Time, pending time.Duration) {
 
 // checkFormat holds a Report or a Done to RFC 2710 §3.
 func checkFormat(t *tester.T, m tester.Heard) {
-	t.Require(m.Source.IsLinkLocalUnicast(), "a link-local source", m.Source)
-	t.Require(m.HopLimit == 1, "hop limit 1", m.HopLimit)
-	t.Require(m.RouterAlert, "a Router Alert option for MLD", "none")
-	t.Require(!m.BadChecksum, "a correct checksum", "a wrong one")
-	t.Require(m.Code == 0, "code 0", m.Code)
-	t.Require(m.Reserved == 0, "a reserved field of 0", m.Reserved)
+	t.CheckHeader(m)
 	t.Require(m.ResponseCode == 0, "a Maximum Response Delay of 0", m.ResponseCode)
-	t.Require(m.Length == messageLength, "24 octets", m.Length)
+	t.Require(m.Length == wire.V1Length, "24 octets", m.Length)
 }
 
 func leaveWhileDelaying(t *tester.T) time.Time {

@@ -2,7 +2,6 @@
 package v2listener
 
 import (
-	"fmt"
 	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/conformance/tester"
@@ -13,16 +12,4 @@ func Cases() []tester.Case {
 	return slices.Concat(changeCases(), answerCases(), packetCases(), compatibilityCases())
 }
 
-func part(title string, run func(*tester.T)) tester.Case { return tester.Case{Title: title, Run: run} }
-
-// test numbers its parts, and letters them if there are several.
-func test(number int, reference string, parts ...tester.Case) []tester.Case {
-	for n := range parts {
-		c := &parts[n]
-		c.Test, c.Reference, c.Role, c.Version = fmt.Sprint("V2L.", number), reference, tester.Listener, 2
-		if len(parts) > 1 {
-			c.Part = string(rune('A' + n))
-		}
-	}
-	return parts
-}
+var test, part = tester.Series{Prefix: "V2L", Role: tester.Listener, Version: 2}.Test, tester.Part

@@ -49,12 +49,9 @@ func packetCases() []tester.Case {
 }
 
 func checkFormat(t *tester.T, m tester.Heard) {
-	t.Require(m.Source.IsLinkLocalUnicast(), "a link-local source", m.Source)
+	t.CheckHeader(m)
 	t.Require(m.Destination == wire.AllV2Routers, "a report sent to ff02::16", m.Destination)
-	t.Require(m.HopLimit == 1, "hop limit 1", m.HopLimit)
-	t.Require(m.RouterAlert, "a Router Alert option for MLD", "none")
-	t.Require(!m.BadChecksum, "a correct checksum", "a wrong one")
-	t.Require(m.Code == 0 && m.ResponseCode == 0, "reserved fields of 0", fmt.Sprint(m.Code, " and ", m.ResponseCode))
+	t.Require(m.ResponseCode == 0, "a reserved field of 0", m.ResponseCode)
 	t.Require(len(m.Trailer) == 0, "no octets past the last record", len(m.Trailer))
 	t.Require(m.Length <= maxReportLength, "a report that fits the MTU", fmt.Sprint(m.Length, " octets"))
 	for _, r := range m.Records {
