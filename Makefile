@@ -1,4 +1,4 @@
-# make build       the static bin/mld-agent
+# make build       the static bin/mld-agent and bin/mld-conformance
 # make test        test-unit, test-netns and test-guest; installs what they need
 # make bench-frr   join delay with pim6d in the guest; BENCH picks cases, as in BENCH=Join/groups=0
 # make lint        golangci-lint, go vet and buf lint
@@ -23,7 +23,7 @@ export MLD_AGENT_BINARY := $(CURDIR)/bin/mld-agent
 .PHONY: soak build test test-unit test-netns test-guest bench-frr guest-runner lint generate check-generated clean
 
 build:
-	go build -ldflags '-X main.version=$(VERSION)' -o bin/mld-agent ./cmd/mld-agent
+	go build -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/...
 
 test: test-unit test-netns test-guest
 

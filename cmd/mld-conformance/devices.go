@@ -3,7 +3,9 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"path/filepath"
 
@@ -14,21 +16,45 @@ import (
 )
 
 // deviceFlags is the flags that choose and describe the device.
-type deviceFlags struct{ name, agent string }
+type deviceFlags struct {
+	name, agent string
+	external    device.External
+}
 
 func (d *deviceFlags) addTo(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&d.name, "device", "agent", "`device` to test: agent")
-	cmd.Flags().StringVar(&d.agent, "agent", "", "`path` of mld-agent (default: beside this program, or on the PATH)")
+	flags := cmd.Flags()
+	flags.StringVar(&d.name, "device", "agent", "`device` to test: agent, pim6d, bridge, host or external")
+	flags.StringVar(&d.agent, "agent", "", "`path` of mld-agent (default: beside this program, or on the PATH)")
+	flags.StringVar(&d.external.Script, "script", "", "external: `path` of the program that drives the device")
+	flags.StringVar((*string)(&d.external.Role), "role", "router", "external: `role` of the device, router or listener")
+	flags.StringVar(&d.external.Link0, "link0", "", "external: this machine's `interface` on the link where MLD is tested")
+	flags.StringVar(&d.external.Link1, "link1", "", "external: this machine's `interface` from which data is sent to a router")
+	flags.TextVar(&d.external.Device, "address", netip.Addr{}, "external: the device's link-local `address` on link 0")
 }
 
 // open returns the device, and how many cases to run on it at once if the user has asked for so many.
 func (d *deviceFlags) open(ctx context.Context, asked int) (dev tester.Device, parallel int, err error) {
+	if d.name != "external" && d.external != (device.External{Role: tester.Router}) {
+		return nil, 0, errors.New("--script, --role, --link0, --link1 and --address need --device external")
+	}
 	switch d.name {
 	case "agent":
 		dev, err = device.NewAgent(ctx, cmp.Or(d.agent, nearbyAgent()))
 		return dev, cmp.Or(asked, 32), err
+	case "pim6d":
+		dev, err = device.NewPim6d(ctx)
+		return dev, cmp.Or(asked, 4), err
+	case "bridge":
+		return device.Bridge{}, cmp.Or(asked, 32), nil
+	case "host":
+		return device.Host{}, cmp.Or(asked, 32), nil
+	case "external":
+		if d.external.Script == "" || d.external.Link0 == "" || !d.external.Device.IsValid() {
+			return nil, 0, errors.New("--device external needs --script, --link0 and --address")
+		}
+		return d.external, 1, d.external.Check()
 	default:
-		return nil, 0, fmt.Errorf("--device is %q, but must be agent", d.name)
+		return nil, 0, fmt.Errorf("--device is %q, but must be agent, pim6d, bridge, host or external", d.name)
 	}
 }
 

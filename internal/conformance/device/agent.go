@@ -124,21 +124,14 @@ func (a *agentInstance) Groups(ctx context.Context) (map[netip.Addr]tester.State
 }
 
 func addGroup(groups map[netip.Addr]tester.State, group *mldv1.Group) error {
-	state := tester.State{Exclude: group.GetMode() == mldv1.FilterMode_FILTER_MODE_EXCLUDE}
-	for _, source := range group.GetSources() {
-		address, err := netip.ParseAddr(source.GetAddress())
-		switch {
-		case err != nil:
-			return err
-		case source.GetForward():
-			state.Requested = append(state.Requested, address)
-		default:
-			state.Blocked = append(state.Blocked, address)
-		}
+	listed := listedGroup{Group: group.GetGroup(), Mode: "include"}
+	if group.GetMode() == mldv1.FilterMode_FILTER_MODE_EXCLUDE {
+		listed.Mode = "exclude"
 	}
-	address, err := netip.ParseAddr(group.GetGroup())
-	groups[address] = state
-	return err
+	for _, source := range group.GetSources() {
+		listed.Sources = append(listed.Sources, listedSource{source.GetAddress(), source.GetForward()})
+	}
+	return listed.addTo(groups)
 }
 
 func (a *agentInstance) Listen(ctx context.Context, socket int, group netip.Addr, filter tester.Filter) error {

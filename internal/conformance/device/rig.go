@@ -2,9 +2,15 @@
 package device
 
 import (
+	"bytes"
+	"context"
 	"errors"
+	"fmt"
 	"net/netip"
 	"os"
+	"os/exec"
+	"strings"
+	"time"
 
 	"github.com/mld-agent/mld-agent/internal/conformance/tester"
 	"github.com/mld-agent/mld-agent/internal/netlab"
@@ -24,6 +30,29 @@ type rig struct {
 func kernelForwards() bool {
 	_, err := os.Stat("/proc/net/ip6_mr_vif")
 	return err == nil
+}
+
+func kernelVersion() string {
+	release, _ := os.ReadFile("/proc/sys/kernel/osrelease") // without it, the device is named with no version
+	version, _, _ := strings.Cut(strings.TrimSpace(string(release)), "-")
+	return version
+}
+
+// onlyRouter and onlyListener complete a device that has one role.
+type (
+	onlyRouter   struct{}
+	onlyListener struct{}
+)
+
+func (onlyRouter) Roles() []tester.Role   { return []tester.Role{tester.Router} }
+func (onlyListener) Roles() []tester.Role { return []tester.Role{tester.Listener} }
+
+func (onlyRouter) Listen(context.Context, int, netip.Addr, tester.Filter) error {
+	return fmt.Errorf("%w: the device is no listener", tester.ErrUnobservable)
+}
+
+func (onlyListener) Groups(context.Context) (map[netip.Addr]tester.State, error) {
+	return nil, fmt.Errorf("%w: the device is no router", tester.ErrUnobservable)
 }
 
 // newRig builds link 0 with the given address on the device's end, and for forwarding link 1.
@@ -59,6 +88,20 @@ func (r *rig) connect(name string, address netip.Addr) (near, far *netlab.Interf
 	return netlab.Connect(netlab.End{Namespace: r.ns, Name: name, LinkLocal: address}, netlab.End{Namespace: r.testerNS, Name: name})
 }
 
+// run runs a command line in the device's namespace, and returns its output.
+func (r *rig) run(ctx context.Context, line string) (string, error) {
+	words := strings.Fields(line)
+	var output []byte
+	err := r.ns.Do(func() (err error) {
+		output, err = exec.CommandContext(ctx, words[0], words[1:]...).CombinedOutput()
+		return err
+	})
+	if err != nil {
+		return "", fmt.Errorf("%s: %w: %s", line, err, bytes.TrimSpace(output))
+	}
+	return string(output), nil
+}
+
 func (r *rig) Links() (link0, link1 *netlab.Interface) { return r.tester0, r.tester1 }
 
 func (r *rig) Address() netip.Addr { return tester.DeviceAddress }
@@ -68,5 +111,14 @@ func (r *rig) close() {
 		if ns != nil {
 			ns.Close()
 		}
+	}
+}
+
+func pause(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
 	}
 }
