@@ -1,0 +1,2 @@
+// Package conformance runs mld-conformance against the agent, and shows that it can fail.
+package conformance

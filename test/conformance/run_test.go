@@ -1,0 +1,47 @@
+//go:build netns || guest
+
+package conformance
+
+import (
+	"bytes"
+	"encoding/json"
+	"os/exec"
+	"path/filepath"
+	"testing"
+
+	"github.com/mld-agent/mld-agent/internal/netlab"
+	"github.com/mld-agent/mld-agent/test/harness"
+)
+
+type result struct{ ID, Test, Verdict, Expected, Seen, Note, Capture string }
+
+// run runs mld-conformance in ns, and returns its results and its exit status.
+func run(t *testing.T, ns *netlab.Namespace, flags ...string) ([]result, int) {
+	t.Helper()
+	var output bytes.Buffer
+	cmd := exec.Command(testerBinary(t), append([]string{"run", "--format=json", "--captures=" + t.TempDir()}, flags...)...)
+	cmd.Stdout = &output
+	process := harness.StartCommand(t, ns, cmd)
+	<-process.Done()
+	var report struct{ Results []result }
+	harness.Check(t, json.Unmarshal(output.Bytes(), &report))
+	return report.Results, process.ExitCode()
+}
+
+func testerBinary(t *testing.T) string {
+	t.Helper()
+	return filepath.Join(filepath.Dir(harness.Binary(t)), "mld-conformance")
+}
+
+func wantPass(t *testing.T, ns *netlab.Namespace, atLeast int, flags ...string) {
+	t.Helper()
+	results, status := run(t, ns, flags...)
+	for _, r := range results {
+		if r.Verdict != "pass" {
+			t.Errorf("%+v", r)
+		}
+	}
+	if status != 0 || len(results) < atLeast {
+		t.Errorf("exit status %d after %d cases, want 0 after at least %d", status, len(results), atLeast)
+	}
+}
