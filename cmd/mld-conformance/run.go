@@ -18,6 +18,7 @@ type runFlags struct {
 	timers, format, captures string
 	tolerance                time.Duration
 	parallel                 int
+	rfc9777                  bool
 }
 
 func newRunCommand() *cobra.Command {
@@ -39,6 +40,7 @@ and 3 if none of these but one could not be observed.`,
 	flags := cmd.Flags()
 	flags.StringVar(&f.timers, "timers", "scaled", "`set` of timers: scaled, or the RFCs' default")
 	flags.DurationVar(&f.tolerance, "tolerance", tester.ScaledTimers().Tolerance, "how far off a time may be")
+	flags.BoolVar(&f.rfc9777, "rfc9777", false, "expect RFC 9777's longer listening interval of an MLDv2 router")
 	flags.IntVar(&f.parallel, "parallel", 0, "cases at once (default: as suits the device)")
 	flags.StringVar(&f.format, "format", "table", "`format`: table, json or junit")
 	flags.StringVar(&f.captures, "captures", "mld-conformance-captures", "`directory` for a pcap file of each failure")
@@ -58,7 +60,7 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 	case f.parallel < 0:
 		return errors.New("--parallel must not be negative")
 	}
-	timers.Tolerance = f.tolerance
+	timers.Tolerance, timers.RFC9777 = f.tolerance, f.rfc9777
 	selected, err := f.cases()
 	if err != nil {
 		return err

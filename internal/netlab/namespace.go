@@ -22,6 +22,7 @@ type Namespace struct {
 	Netlink *netlink.Handle
 
 	handle    netns.NsHandle
+	current   bool
 	closeOnce sync.Once
 }
 
@@ -48,7 +49,7 @@ func NewNamespace() (*Namespace, error) {
 
 // Current returns the namespace that this process runs in, as it is.
 func Current() (*Namespace, error) {
-	ns := &Namespace{handle: netns.None()}
+	ns := &Namespace{handle: netns.None(), current: true}
 	var err error
 	if ns.handle, err = netns.GetFromPid(os.Getpid()); err == nil {
 		ns.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE)
@@ -96,6 +97,9 @@ func (ns *Namespace) Fd() int { return int(ns.handle) }
 // Do runs f inside the namespace, on a goroutine of its own. Sockets that f opens stay in the
 // namespace; goroutines that it starts are outside.
 func (ns *Namespace) Do(f func() error) error {
+	if ns.current { // entering it would take CAP_SYS_ADMIN
+		return f()
+	}
 	return onBorrowedThread(func() error {
 		if err := netns.Set(ns.handle); err != nil {
 			return fmt.Errorf("enter network namespace: %w", err)

@@ -11,7 +11,7 @@ import (
 )
 
 func TestAgentPassesTheCasesWithoutData(t *testing.T) {
-	wantPass(t, harness.Namespace(t), 226, "--forwarding-cases=omit", "--parallel=48")
+	wantPass(t, harness.Namespace(t), 230, "--forwarding-cases=omit", "--parallel=48")
 }
 
 func TestKernelDevicesCanBeDriven(t *testing.T) {
@@ -53,5 +53,15 @@ func TestBadUsageNamesItsCause(t *testing.T) {
 		"no selected case":       {"--device=host", "--cases=V2R"},
 	} {
 		harness.WantFailure(t, harness.Start(t, harness.Namespace(t), testerBinary(t), append([]string{"run"}, flags...)...), 2, want)
+	}
+}
+
+func TestSilenceOfNoDeviceIsNoPass(t *testing.T) {
+	t.Parallel()
+	ns := harness.Namespace(t)
+	harness.Connect(t, harness.End(ns, "dut0", ""), harness.End(ns, "test0", ""))
+	results, _ := run(t, ns, "--device=external", "--role=listener", "--script=true", "--link0=test0", "--address=fe80::100", `--cases=^MLD\.1\.3\.C$`)
+	if results[0].Verdict != "fail" {
+		t.Errorf("%+v, want a failure", results)
 	}
 }

@@ -5,8 +5,8 @@ package conformance
 import (
 	"bytes"
 	"encoding/json"
+	"os"
 	"os/exec"
-	"path/filepath"
 	"testing"
 
 	"github.com/mld-agent/mld-agent/internal/netlab"
@@ -19,7 +19,7 @@ type result struct{ ID, Test, Verdict, Expected, Seen, Note, Capture string }
 func run(t *testing.T, ns *netlab.Namespace, flags ...string) ([]result, int) {
 	t.Helper()
 	var output bytes.Buffer
-	cmd := exec.Command(testerBinary(t), append([]string{"run", "--format=json", "--captures=" + t.TempDir()}, flags...)...)
+	cmd := exec.Command(testerBinary(t), append([]string{"run", "--format=json", "--agent=" + harness.Binary(t), "--captures=" + t.TempDir()}, flags...)...)
 	cmd.Stdout = &output
 	process := harness.StartCommand(t, ns, cmd)
 	<-process.Done()
@@ -30,7 +30,11 @@ func run(t *testing.T, ns *netlab.Namespace, flags ...string) ([]result, int) {
 
 func testerBinary(t *testing.T) string {
 	t.Helper()
-	return filepath.Join(filepath.Dir(harness.Binary(t)), "mld-conformance")
+	path := os.Getenv("MLD_CONFORMANCE_BINARY")
+	if path == "" {
+		t.Fatal("MLD_CONFORMANCE_BINARY is not set: run the tests through make")
+	}
+	return path
 }
 
 func wantPass(t *testing.T, ns *netlab.Namespace, atLeast int, flags ...string) {

@@ -22,15 +22,18 @@ import (
 const startPatience = 30 * time.Second
 
 // agent is mld-agent, driven through its command line and public API.
-type agent struct{ binary, version string }
+type agent struct {
+	binary, version string
+	flags           []string
+}
 
-// NewAgent returns the device that the given mld-agent binary is.
-func NewAgent(ctx context.Context, binary string) (tester.Device, error) {
+// NewAgent returns the device that the given mld-agent binary is, run with any further flags.
+func NewAgent(ctx context.Context, binary string, flags ...string) (tester.Device, error) {
 	version, err := exec.CommandContext(ctx, binary, "--version").Output()
 	if err != nil {
 		return nil, fmt.Errorf("run %s (name the binary with --agent): %w", binary, err)
 	}
-	return agent{binary, strings.TrimSpace(string(version))}, nil
+	return agent{binary, strings.Replace(strings.TrimSpace(string(version)), " version", "", 1), flags}, nil
 }
 
 func (a agent) Describe() string { return a.version }
@@ -38,7 +41,7 @@ func (a agent) Describe() string { return a.version }
 func (agent) Roles() []tester.Role { return []tester.Role{tester.Router, tester.Listener} }
 
 func (a agent) Open(_ context.Context, setup tester.Setup) (tester.Instance, error) {
-	r, err := newRig(tester.DeviceAddress, setup.Role == tester.Router && kernelForwards())
+	r, err := newRig(tester.DeviceAddress, setup.Role == tester.Router && KernelForwards())
 	if err != nil {
 		return nil, err
 	}
@@ -47,17 +50,18 @@ func (a agent) Open(_ context.Context, setup tester.Setup) (tester.Instance, err
 		r.close()
 		return nil, err
 	}
-	return &agentInstance{rig: r, binary: a.binary, setup: setup, dir: dir, sockets: map[int]*client.Socket{}}, nil
+	return &agentInstance{rig: r, agent: a, setup: setup, dir: dir, sockets: map[int]*client.Socket{}}, nil
 }
 
 type agentInstance struct {
 	*rig
-	binary, dir string
-	setup       tester.Setup
-	log         bytes.Buffer
-	process     *netlab.Process
-	client      *client.Client
-	sockets     map[int]*client.Socket
+	agent
+	dir     string
+	setup   tester.Setup
+	log     bytes.Buffer
+	process *netlab.Process
+	client  *client.Client
+	sockets map[int]*client.Socket
 }
 
 func (a *agentInstance) arguments(socket string) []string {
@@ -66,6 +70,9 @@ func (a *agentInstance) arguments(socket string) []string {
 		"run", "--socket=" + socket, fmt.Sprint("--mld-version=", a.setup.Version), fmt.Sprint("--robustness=", timers.Robustness),
 		fmt.Sprint("--query-interval=", timers.QueryInterval), fmt.Sprint("--query-response-interval=", timers.ResponseInterval),
 		fmt.Sprint("--last-listener-query-interval=", timers.LastListenerInterval),
+	}
+	if timers.RFC9777 {
+		arguments = append(arguments, "--listening-interval=rfc9777")
 	}
 	switch {
 	case a.setup.Role == tester.Listener:
@@ -81,7 +88,7 @@ func (a *agentInstance) arguments(socket string) []string {
 
 func (a *agentInstance) Start(ctx context.Context) (err error) {
 	socket := filepath.Join(a.dir, "api.sock")
-	cmd := exec.CommandContext(ctx, a.binary, a.arguments(socket)...)
+	cmd := exec.CommandContext(ctx, a.binary, append(a.arguments(socket), a.flags...)...)
 	cmd.Stderr = &a.log
 	if a.process, err = a.ns.Start(cmd); err != nil {
 		return err
@@ -147,6 +154,9 @@ func (a *agentInstance) Listen(ctx context.Context, socket int, group netip.Addr
 	}
 	return a.sockets[socket].JoinSources(link0Name, group, filter.Sources...)
 }
+
+// Pid is for the benchmark.
+func (a *agentInstance) Pid() int { return a.process.Pid() }
 
 func (a *agentInstance) Close() {
 	if a.client != nil {

@@ -22,7 +22,7 @@ type pim6d struct {
 
 // NewPim6d returns the device that the installed FRR is.
 func NewPim6d(ctx context.Context) (tester.Device, error) {
-	if !kernelForwards() {
+	if !KernelForwards() {
 		return nil, errors.New("pim6d needs a kernel with IPv6 multicast routing")
 	}
 	output, err := exec.CommandContext(ctx, "/usr/lib/frr/pim6d", "--version").Output()
@@ -127,6 +127,9 @@ func (p *pim6dInstance) Groups(context.Context) (map[netip.Addr]tester.State, er
 	}
 	return groups, nil
 }
+
+// Pid is for the benchmark.
+func (p *pim6dInstance) Pid() int { return p.frr.Pid() }
 
 func (p *pim6dInstance) Close() {
 	p.frr.Close()

@@ -2,6 +2,7 @@ package tester
 
 import (
 	"bytes"
+	"errors"
 	"net/netip"
 	"os"
 	"slices"
@@ -31,6 +32,7 @@ type capture struct {
 	reading sync.WaitGroup
 
 	mu     sync.Mutex
+	err    error // why it has ended
 	frames []netlab.Packet
 	heard  []Heard
 	mac    [6]byte         // the device's, once it has spoken
@@ -44,9 +46,13 @@ func startCapture(link *netlab.Interface, device netip.Addr) (*capture, error) {
 	}
 	c := &capture{tap: tap, mac: netlab.Broadcast, data: map[uint32]bool{}}
 	c.reading.Go(func() {
-		for packet, err := tap.Read(); err == nil; packet, err = tap.Read() {
+		packet, err := tap.Read()
+		for ; err == nil; packet, err = tap.Read() {
 			c.record(packet, device)
 		}
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.err = err
 	})
 	return c, nil
 }
@@ -56,14 +62,15 @@ func (c *capture) record(packet netlab.Packet, device netip.Addr) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if len(c.frames) == maxFrames {
+		c.err = errors.New("the link carried more packets than a capture holds")
 		return
 	}
 	c.frames = append(c.frames, packet)
 	if packet.Outgoing {
 		return
 	}
-	// A wrong source is for a case to judge, so only other nodes' link-local ones are left out.
-	if m, ok := wire.Read(packet.Data); ok && (m.Source == device || !m.Source.IsLinkLocalUnicast()) {
+	// A wrong source or length is for a case to judge, so only other nodes' link-local ones are left out.
+	if m, _ := wire.Read(packet.Data); m.Type != 0 && (m.Source == device || !m.Source.IsLinkLocalUnicast()) {
 		c.heard, c.mac = append(c.heard, Heard{m, packet.Time}), packet.Sender
 	} else if number, ok := wire.ReadData(packet.Data); ok {
 		c.data[number] = true
@@ -94,6 +101,13 @@ func (c *capture) sawData(numbers []uint32) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return slices.ContainsFunc(numbers, func(number uint32) bool { return c.data[number] })
+}
+
+// failure says why silence in the capture may not have been silence on the link.
+func (c *capture) failure() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.err
 }
 
 func (c *capture) stop() {

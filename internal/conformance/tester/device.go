@@ -133,22 +133,27 @@ type Timers struct {
 	UnsolicitedV1, UnsolicitedV2 time.Duration
 	// Tolerance is how far off any time may be.
 	Tolerance time.Duration
+	// RFC9777 gives an MLDv2 router's listening interval two response intervals.
+	RFC9777 bool
 }
 
 // DefaultTimers returns the RFCs' defaults.
 func DefaultTimers() Timers {
-	return Timers{2, 125 * time.Second, 10 * time.Second, time.Second, 10 * time.Second, time.Second, 400 * time.Millisecond}
+	return Timers{2, 125 * time.Second, 10 * time.Second, time.Second, 10 * time.Second, time.Second, 400 * time.Millisecond, false}
 }
 
-// ScaledTimers returns timers at which a case takes seconds. They keep apart, by
-// more than the tolerance, the intervals that a device might confuse.
+// ScaledTimers returns timers at which a case takes seconds.
 func ScaledTimers() Timers {
-	return Timers{2, 4 * time.Second, 2 * time.Second, time.Second, 2 * time.Second, time.Second, 400 * time.Millisecond}
+	return Timers{2, 4 * time.Second, 2 * time.Second, time.Second, 2 * time.Second, time.Second, 400 * time.Millisecond, false}
 }
 
 // ListeningInterval is RFC 3810 §9.4, and also the older-version timeouts of §9.12 and §9.13.
 func (t Timers) ListeningInterval() time.Duration {
-	return time.Duration(t.Robustness)*t.QueryInterval + t.ResponseInterval
+	interval := time.Duration(t.Robustness)*t.QueryInterval + t.ResponseInterval
+	if t.RFC9777 {
+		interval += t.ResponseInterval
+	}
+	return interval
 }
 
 // OtherQuerierInterval is RFC 3810 §9.5.

@@ -2,6 +2,7 @@ package tester
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -75,10 +76,19 @@ func runCase(ctx context.Context, device Device, c Case, options Options) Result
 	result, start := Result{Case: c, Verdict: Pass}, time.Now()
 	ctx, cancel := context.WithCancel(ctx)
 	t := &T{Timers: options.Timers, ctx: ctx, result: &result}
+	t.RFC9777 = t.RFC9777 && c.Role == Router && c.Version == 2
+	t.repeats, t.stopRepeats = context.WithCancel(ctx)
 	var trial sync.WaitGroup
 	trial.Go(func() { // its own goroutine, which a verdict ends
+		defer func() {
+			if fault := recover(); fault != nil {
+				result.Verdict, result.Note = Error, fmt.Sprint("the case broke on what the device did: ", fault)
+			}
+		}()
 		t.setUp(device, c)
 		c.Run(t)
+		t.expectAlive(c)
+		t.check(t.capture.failure())
 	})
 	trial.Wait()
 	cancel()

@@ -1,6 +1,8 @@
 package tester
 
 import (
+	"errors"
+	"net/netip"
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/conformance/wire"
@@ -26,12 +28,18 @@ func (t *T) AwaitQuerier() Heard {
 	return t.Expect("a General Query", t.Began, t.Ready.Sub(t.Began)+t.QueryInterval, GeneralQuery)
 }
 
-// AwaitSteadyQuerier returns a General Query that ends or follows the start-up queries.
+// AwaitSteadyQuerier returns the last start-up query, however many there are.
 func (t *T) AwaitSteadyQuerier() Heard {
-	first := t.AwaitQuerier()
-	startup := time.Duration(t.Robustness-1) * t.StartupInterval()
-	sent := t.Collect(first.At, startup+t.Tolerance, GeneralQuery)
-	return sent[len(sent)-1]
+	const most = 10
+	last := t.AwaitQuerier()
+	for range most {
+		more := t.Collect(last.At.Add(time.Microsecond), t.StartupInterval()+t.Tolerance, GeneralQuery)
+		if len(more) == 0 {
+			break
+		}
+		last = more[len(more)-1]
+	}
+	return last
 }
 
 // ExpectStaysQuerier sends a query that must not depose the device, and requires
@@ -66,4 +74,24 @@ func (t *T) Depose(query wire.Message) {
 	t.AwaitQuerier()
 	t.Repeat(query, t.QueryInterval)
 	t.Wait(t.Tolerance)
+}
+
+// expectAlive ends every case, so that the silence of a dead or deaf device passes none.
+func (t *T) expectAlive(c Case) {
+	canary := netip.MustParseAddr("ff1e::a:11fe")
+	if c.Role == Listener {
+		t.Expect("a report of one last join", t.Listen(0, canary, Filter{Exclude: true}), t.UnsolicitedV2, About(canary))
+		return
+	}
+	if _, err := t.instance.Groups(t.ctx); errors.Is(err, ErrUnobservable) {
+		t.stopRepeats()
+		t.Expect("one last General Query", time.Now(), t.OtherQuerierInterval(), GeneralQuery)
+		return
+	}
+	if c.Version == 1 {
+		t.Send(wire.NewReportV1(Host1, canary))
+	} else {
+		t.Send(wire.NewReportV2(Host1, wire.Record{Type: wire.IsEx, Group: canary}))
+	}
+	t.ExpectState(canary, AnySource)
 }

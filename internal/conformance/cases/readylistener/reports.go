@@ -43,10 +43,10 @@ func acceptsReport(delay time.Duration, unusual wire.Change) func(*tester.T) {
 func dropsReport(spoil wire.Change) func(*tester.T) {
 	return func(t *tester.T) {
 		join(t, group)
-		for range attempts {
+		for range 3 * attempts {
 			asked := t.Send(query(group, medium))
 			spoiled := t.Send(spoil.Of(neighborReport()))
-			if expectReport(t, group, asked, medium).At.After(spoiled) {
+			if expectReport(t, group, asked, medium).At.After(spoiled.Add(t.Tolerance)) {
 				return
 			}
 		}

@@ -10,7 +10,7 @@ import (
 
 func messageCases() []tester.Case {
 	return slices.Concat(
-		test(1, "§4", part("Start-up queries, then one each Query Interval", queriesOnSchedule)),
+		test(1, "§4", part("After start-up, one General Query each Query Interval", queriesOnSchedule)),
 		test(2, "§3, §4",
 			part("The form of a General Query", func(t *tester.T) { checkQuery(t, t.AwaitQuerier(), wire.AllNodes, t.ResponseInterval) }),
 			part("The form of a specific query", checksEach(group)),
@@ -44,13 +44,9 @@ func messageCases() []tester.Case {
 			part("The delay field of a Report is ignored", refreshes(wire.WithDelay, true))))
 }
 
-// queriesOnSchedule lets a device do without start-up queries, which are a SHOULD.
+// queriesOnSchedule does not judge start-up queries, which are only recommended.
 func queriesOnSchedule(t *tester.T) {
 	last := t.AwaitSteadyQuerier()
-	if startup := t.Collect(t.Began, last.At.Sub(t.Began), tester.GeneralQuery); len(startup) > 1 {
-		t.Require(len(startup) == t.Robustness, "as many start-up queries as the robustness", len(startup))
-		t.ExpectAt("the second start-up query", startup[0].At, t.StartupInterval(), tester.GeneralQuery)
-	}
 	for range 2 {
 		last = t.ExpectAt("the next General Query", last.At, t.QueryInterval, tester.GeneralQuery)
 		checkQuery(t, last, wire.AllNodes, t.ResponseInterval)

@@ -128,7 +128,7 @@ func combines(want wire.Record, first, second ask) func(*tester.T) {
 func generalAnswerCovers(t *tester.T) {
 	whole := record(wire.IsIn, a, b, c)
 	overlap(t, ask{wire.General, short, nil}, ask{group, long, nil}, "the group's state", func(records []wire.Record) bool {
-		return holds(records[:1], whole) && (len(records) == 1 || holds(records[1:], whole))
+		return len(records) > 0 && holds(records[:1], whole) && (len(records) == 1 || holds(records[1:], whole))
 	})
 }
 

@@ -10,11 +10,11 @@ import (
 
 func compatibilityCases() []tester.Case {
 	return slices.Concat(
-		test(13, "RFC 3810 §8.3, §9.13",
+		test(13, "RFC 3810 §7.6.2, §8.3, §9.13",
 			part("An MLDv1 Report is IS_EX({})", reportIsExclude),
 			part("A Done is TO_IN({}), and is checked in MLDv2", doneIsLeave),
-			part("Beside an MLDv1 listener, BLOCK is ignored", olderHostSpoils(wire.Block)),
-			part("Beside an MLDv1 listener, TO_EX loses its sources", olderHostSpoils(wire.ToEx)),
+			part("Beside an MLDv1 listener, BLOCK is ignored", olderHostSpoils(wire.Block, false)),
+			part("Beside an MLDv1 listener, TO_EX loses its sources", olderHostSpoils(wire.ToEx, true)),
 			part("BLOCK counts again when the MLDv1 listener has timed out", olderHostExpires),
 			part("An MLDv1 query counts in the election", olderQuerier)),
 		test(14, "RFC 4604 §3",
@@ -22,7 +22,10 @@ func compatibilityCases() []tester.Case {
 			part("IS_EX is ignored there", ignoresInSSM(report(wire.Record{Type: wire.IsEx, Group: ssmGroup}))),
 			part("TO_EX is ignored there", ignoresInSSM(report(wire.Record{Type: wire.ToEx, Group: ssmGroup, Sources: set{b}}))),
 			part("An MLDv1 Report is ignored there", ignoresInSSM(wire.NewReportV1(tester.Host2, ssmGroup))),
-			part("A Done is ignored there", ignoresInSSM(wire.NewDone(tester.Host2, ssmGroup)))))
+			part("A Done after it is ignored too", ignoresInSSM(wire.NewReportV1(tester.Host2, ssmGroup), wire.NewDone(tester.Host2, ssmGroup))),
+			part("The other records of a report still count", acceptsReport(func(m *wire.Message) {
+				m.Records = slices.Insert(m.Records, 0, wire.Record{Type: wire.IsEx, Group: ssmGroup})
+			}))))
 }
 
 func joinOlderHost(t *tester.T) time.Time {
@@ -44,17 +47,23 @@ func doneIsLeave(t *tester.T) {
 	t.ExpectChange(group, tester.AnySource, tester.Absent, left.Add(t.LastListenerTime()))
 }
 
-func olderHostSpoils(recordType uint8) func(*tester.T) {
+func olderHostSpoils(recordType uint8, refreshes bool) func(*tester.T) {
 	return func(t *tester.T) {
-		joinOlderHost(t)
+		last := joinOlderHost(t)
+		t.Wait(t.LastListenerTime())
 		sent := send(t, recordType, a)
 		t.ExpectNone("query for the source", sent, t.LastListenerTime(), sourceQuery)
-		t.ExpectStill(group, tester.AnySource)
+		if refreshes {
+			last = sent
+		}
+		t.ExpectChange(group, tester.AnySource, tester.Absent, last.Add(t.ListeningInterval()))
 	}
 }
 
 func olderHostExpires(t *tester.T) {
-	joined := joinOlderHost(t)
+	joinOlderHost(t)
+	t.Wait(t.LastListenerTime())
+	joined := joinOlderHost(t) // which restarts the timer
 	t.Repeat(report(record(wire.IsEx)), t.ListeningInterval()*2/3)
 	t.WaitUntil(joined.Add(t.ListeningInterval() - 2*t.Tolerance))
 	t.ExpectNone("query for the source", send(t, wire.Block, a), t.Tolerance, sourceQuery)
@@ -72,10 +81,14 @@ func sourceSpecific(t *tester.T) {
 	t.ExpectState(ssmGroup, include(a))
 }
 
-func ignoresInSSM(m wire.Message) func(*tester.T) {
+func ignoresInSSM(messages ...wire.Message) func(*tester.T) {
 	return func(t *tester.T) {
 		sourceSpecific(t)
-		t.ExpectNone("query for the group", t.Send(m), t.LastListenerTime(), tester.QueryFor(ssmGroup))
+		since := time.Now()
+		for _, m := range messages {
+			t.Send(m)
+		}
+		t.ExpectNone("query for the group", since, t.LastListenerTime(), tester.QueryFor(ssmGroup))
 		t.ExpectStill(ssmGroup, include(a))
 	}
 }

@@ -15,7 +15,7 @@ func electionCases() []tester.Case {
 			part("A lower address wins, until its timer ends", takesOver),
 			part("A higher address loses", func(t *tester.T) { t.ExpectStaysQuerier(query(t, tester.Higher, wire.General)) }),
 			part("A non-querier adopts the QRV", adopts(func(q *tester.Timers) { q.Robustness++ })),
-			part("A non-querier adopts the QQIC", adopts(func(q *tester.Timers) { q.QueryInterval -= max(q.QueryInterval/4, time.Second) })),
+			part("A non-querier adopts the QQIC", adopts(func(q *tester.Timers) { q.QueryInterval -= (q.QueryInterval / 4).Round(time.Second) })),
 			part("A QRV and a QQIC of zero leave the configured values", zeroIsConfigured)),
 		test(8, "RFC 3810 §5.1, §7.6, §8.1",
 			part("A query with a bad checksum is dropped", dropsQuery(wire.BadChecksum)),
@@ -33,7 +33,9 @@ func electionCases() []tester.Case {
 			part("A query for a source lowers that source's timer", follows(include(a, b), set{a}, false, include(b))),
 			part("With S set, a query for a group lowers nothing", follows(tester.AnySource, nil, true, tester.AnySource)),
 			part("With S set, a query for a source lowers nothing", follows(include(a, b), set{a}, true, include(a, b))),
-			part("A non-querier neither asks nor acts on a leave", leavesCheckToQuerier)))
+			part("A non-querier neither asks nor acts on a leave", leavesCheckToQuerier),
+			part("A source that BLOCK adds gets the filter timer", inheritsFilterTimer(wire.Block, tester.Absent)),
+			part("A source that TO_EX adds gets the old filter timer", inheritsFilterTimer(wire.ToEx, exclude(nil, set{a})))))
 }
 
 func takesOver(t *tester.T) {
@@ -94,4 +96,15 @@ func leavesCheckToQuerier(t *tester.T) {
 	left := send(t, wire.ToIn)
 	outlives(t, state, left.Add(t.LastListenerTime()))
 	t.ExpectNone("query from a non-querier", left, t.LastListenerTime(), tester.AnyQuery)
+}
+
+// inheritsFilterTimer shows (A-X-Y)=Filter Timer of §7.4.2, which a querier's own query would hide.
+func inheritsFilterTimer(recordType uint8, end tester.State) func(*tester.T) {
+	return func(t *tester.T) {
+		t.Depose(betterQuery(t))
+		began := reach(t, tester.AnySource)
+		t.Wait(t.ListeningInterval() / 3)
+		send(t, recordType, a)
+		t.ExpectChange(group, exclude(set{a}, nil), end, began.Add(t.ListeningInterval()))
+	}
 }

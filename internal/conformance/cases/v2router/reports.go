@@ -23,7 +23,8 @@ func reportCases() []tester.Case {
 			part("Auxiliary data is passed over", acceptsReport(func(m *wire.Message) { m.Records[0].Aux = []byte{1, 2, 3, 4, 5, 6, 7, 8} })),
 			part("Extra octets in a report are ignored", acceptsReport(wire.Lengthened)),
 			part("A record of unknown type is passed over", acceptsReport(func(m *wire.Message) { m.Records = slices.Insert(m.Records, 1, record(9, c)) })),
-			part("A report to the router's own address counts", acceptsUnicastReport)),
+			part("A report to the router's own address counts", acceptsUnicastReport),
+			part("So does an MLDv1 Report", acceptsUnicastReportV1)),
 		test(12, "RFC 3810 §7", part("A router listens to ff02::16, and says so", listensToAllRouters)))
 }
 
@@ -47,6 +48,14 @@ func acceptsReport(unusual wire.Change) func(*tester.T) {
 
 func acceptsUnicastReport(t *tester.T) {
 	acceptsReport(func(m *wire.Message) { m.Destination = t.Device })(t)
+}
+
+func acceptsUnicastReportV1(t *tester.T) {
+	t.AwaitQuerier()
+	m := wire.NewReportV1(tester.Host1, group)
+	m.Destination = t.Device
+	t.Send(m)
+	t.ExpectState(group, tester.AnySource)
 }
 
 func listensToAllRouters(t *tester.T) {

@@ -43,7 +43,8 @@ func reach(t *tester.T, state tester.State) (at time.Time) {
 		at = send(t, wire.IsEx, state.Blocked...)
 	}
 	if len(state.Requested) > 0 {
-		at = send(t, wire.Allow, state.Requested...)
+		from := map[bool]netip.Addr{false: tester.Host1, true: tester.Host2}[state.Exclude] // one host has one mode
+		at = t.Send(wire.NewReportV2(from, record(wire.Allow, state.Requested...)))
 	}
 	t.ExpectState(group, state)
 	return at

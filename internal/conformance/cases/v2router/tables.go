@@ -75,5 +75,6 @@ func (r row) part(title string, start tester.State, sources set) tester.Case {
 
 		t.ExpectChange(group, r.next, r.checked, sent.Add(t.LastListenerTime()))
 		t.ExpectChange(group, r.checked, r.late, began.Add(t.ListeningInterval()))
+		t.ExpectChange(group, r.late, tester.Absent, sent.Add(t.ListeningInterval()))
 	})
 }
