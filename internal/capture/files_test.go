@@ -9,11 +9,7 @@ import (
 	"io"
 	"slices"
 	"strings"
-
-	"github.com/gopacket/gopacket/layers"
 )
-
-// Files are built here by hand, so that pcapgo's writer cannot hide a fault of its reader.
 
 const (
 	macs    = "333300000016 020000000001 "
@@ -48,7 +44,7 @@ func fields(order binary.ByteOrder, values ...any) (b []byte) {
 }
 
 // pcapFile stamps each frame with 500 of the magic number's units past the second.
-func pcapFile(order binary.ByteOrder, magic uint32, linkType layers.LinkType, frames ...[]byte) []byte {
+func pcapFile(order binary.ByteOrder, magic uint32, linkType LinkType, frames ...[]byte) []byte {
 	b := fields(order, magic, uint16(2), uint16(4), 0, 0, uint32(0xffffffff), int(linkType))
 	for _, frame := range frames {
 		b = append(b, fields(order, seconds, 500, len(frame), len(frame), frame)...)
@@ -56,7 +52,7 @@ func pcapFile(order binary.ByteOrder, magic uint32, linkType layers.LinkType, fr
 	return b
 }
 
-func plainPcap(linkType layers.LinkType, frames ...[]byte) []byte {
+func plainPcap(linkType LinkType, frames ...[]byte) []byte {
 	return pcapFile(little, 0xa1b2c3d4, linkType, frames...)
 }
 
@@ -70,7 +66,7 @@ func section(order binary.ByteOrder) []byte {
 	return block(order, blockSection, 0x1a2b3c4d, uint16(1), uint16(0), int64(-1))
 }
 
-func device(order binary.ByteOrder, linkType layers.LinkType, name string) []byte {
+func device(order binary.ByteOrder, linkType LinkType, name string) []byte {
 	return block(order, blockInterface, uint16(linkType), uint16(0), 0, uint16(2), uint16(len(name)), []byte(name))
 }
 
@@ -80,7 +76,7 @@ func packetBlock(order binary.ByteOrder, id int, frame []byte) []byte {
 }
 
 func pcapngFile(order binary.ByteOrder, blocks ...[]byte) []byte {
-	return slices.Concat(section(order), device(order, layers.LinkTypeEthernet, "eth0"), slices.Concat(blocks...))
+	return slices.Concat(section(order), device(order, Ethernet, "eth0"), slices.Concat(blocks...))
 }
 
 func gzipped(file []byte) []byte {

@@ -3,8 +3,6 @@ package capture
 import (
 	"encoding/binary"
 	"fmt"
-
-	"github.com/gopacket/gopacket/layers"
 )
 
 // Link tells apart the links of one capture. Fields that do not apply are zero.
@@ -36,22 +34,43 @@ func (l Link) String() string {
 	return name
 }
 
+// LinkType is a number from the registry that both file formats use.
+type LinkType uint16
+
+// The link types that can be read.
+const (
+	Ethernet LinkType = 1
+	PPPoE    LinkType = 51
+	RawIP    LinkType = 101
+	CookedV1 LinkType = 113
+	RawIPv6  LinkType = 229
+	CookedV2 LinkType = 276
+)
+
+// EtherTypes.
+const (
+	etherVLAN  = 0x8100
+	etherIPv6  = 0x86dd
+	etherPPPoE = 0x8864 // its session stage
+	etherQinQ  = 0x88a8
+)
+
 // UnsupportedError says that frames of a link type cannot be read.
-func UnsupportedError(linkType layers.LinkType) error {
-	return fmt.Errorf("link type %d is not supported: capture on Ethernet, on a raw IP interface, or with -i any", uint16(linkType))
+func UnsupportedError(linkType LinkType) error {
+	return fmt.Errorf("link type %d is not supported: capture on Ethernet, on a raw IP interface, or with -i any", linkType)
 }
 
 // linkLayers holds functions that find the IPv6 packet in a frame, and add to
 // the link what the headers say of it.
-var linkLayers = map[layers.LinkType]func(frame []byte, link *Link) ([]byte, Content){
-	layers.LinkTypeEthernet:    unwrapEthernet,
-	layers.LinkTypeLinuxSLL:    unwrapCookedV1,
-	layers.LinkTypeLinuxSLL2:   unwrapCookedV2,
-	layers.LinkTypePPPEthernet: unwrapPPPoE,
-	layers.LinkTypeRaw:         unwrapRaw,
-	layers.LinkTypeIPv6:        unwrapRaw,
-	12:                         unwrapRaw, // raw IP, as older writers number it
-	14:                         unwrapRaw,
+var linkLayers = map[LinkType]func(frame []byte, link *Link) ([]byte, Content){
+	Ethernet: unwrapEthernet,
+	CookedV1: unwrapCookedV1,
+	CookedV2: unwrapCookedV2,
+	PPPoE:    unwrapPPPoE,
+	RawIP:    unwrapRaw,
+	RawIPv6:  unwrapRaw,
+	12:       unwrapRaw, // raw IP, as older writers number it
+	14:       unwrapRaw,
 }
 
 func unwrapEthernet(frame []byte, link *Link) ([]byte, Content) {
@@ -83,12 +102,12 @@ func unwrapCookedV2(frame []byte, link *Link) ([]byte, Content) {
 func unwrapEtherType(field, payload []byte, link *Link) ([]byte, Content) {
 	const tagSize, olderQinQ = 4, 0x9100
 	for tags := 0; ; field, payload = payload[2:], payload[tagSize:] {
-		switch layers.EthernetType(binary.BigEndian.Uint16(field)) {
-		case layers.EthernetTypeIPv6:
+		switch binary.BigEndian.Uint16(field) {
+		case etherIPv6:
 			return payload, IPv6
-		case layers.EthernetTypePPPoESession:
+		case etherPPPoE:
 			return unwrapPPPoE(payload, link)
-		case layers.EthernetTypeDot1Q, layers.EthernetTypeQinQ, olderQinQ:
+		case etherVLAN, etherQinQ, olderQinQ:
 		default:
 			return nil, OtherProtocol
 		}

@@ -1,5 +1,7 @@
 // Package capture reads the IPv6 packets of a pcap or pcapng file, and says on
 // which link each was seen. It holds one frame at a time.
+//
+// It does without gopacket, whose protocol tables would add 7 MiB to every running agent.
 package capture
 
 import (
@@ -10,10 +12,6 @@ import (
 	"fmt"
 	"io"
 	"time"
-
-	"github.com/gopacket/gopacket"
-	"github.com/gopacket/gopacket/layers"
-	"github.com/gopacket/gopacket/pcapgo"
 )
 
 // maxFrameSize is libpcap's largest snap length.
@@ -45,7 +43,7 @@ type Frame struct {
 	Number   int       // from 1, as Wireshark counts
 	Time     time.Time // zero if the file states none
 	Clipped  bool      // the snap length cut off its end
-	LinkType layers.LinkType
+	LinkType LinkType
 	Content  Content
 
 	// IPv6 only.
@@ -55,9 +53,10 @@ type Frame struct {
 
 // A record is a frame as its file holds it.
 type record struct {
-	gopacket.CaptureInfo
+	time     time.Time
+	length   uint32 // on the wire
 	data     []byte
-	linkType layers.LinkType
+	linkType LinkType
 	device   string
 }
 
@@ -107,27 +106,6 @@ func notCapture(magic []byte, readErr error) error {
 	}
 }
 
-func openPcap(input io.Reader) (func() (record, error), error) {
-	file, err := pcapgo.NewReader(input)
-	if err != nil {
-		return nil, describe(err, "in its header")
-	}
-	if linkLayers[file.LinkType()] == nil {
-		return nil, UnsupportedError(file.LinkType())
-	}
-	file.SetSnaplen(maxFrameSize) // or the file's own claim would bound the buffer
-	return func() (record, error) {
-		data, info, err := file.ZeroCopyReadPacketData()
-		switch {
-		case info.CaptureLength > maxFrameSize:
-			err = fmt.Errorf("a frame claims %d octets, but at most %d are possible", info.CaptureLength, maxFrameSize)
-		case errors.Is(err, io.EOF) && info.CaptureLength > 0:
-			err = io.ErrUnexpectedEOF // between a frame's header and its data
-		}
-		return record{info, data, file.LinkType(), unnamed}, err
-	}, nil
-}
-
 // Next returns the next frame, or io.EOF after the last. Any error ends the capture.
 func (r *Reader) Next() (Frame, error) {
 	raw, err := r.read()
@@ -141,7 +119,7 @@ func (r *Reader) Next() (Frame, error) {
 	}
 	r.frames++
 	frame := Frame{
-		Number: r.frames, Time: raw.Timestamp, Clipped: raw.CaptureLength < raw.Length,
+		Number: r.frames, Time: raw.time, Clipped: uint32(len(raw.data)) < raw.length,
 		LinkType: raw.linkType, Content: UnknownLinkType, Link: Link{Device: raw.device},
 	}
 	if unwrap := linkLayers[raw.linkType]; unwrap != nil {
@@ -155,4 +133,11 @@ func describe(err error, where string) error {
 		return fmt.Errorf("%w %s", ErrCutOff, where)
 	}
 	return fmt.Errorf("cannot read the file %s: %w", where, err)
+}
+
+func unexpected(err error) error {
+	if errors.Is(err, io.EOF) {
+		return io.ErrUnexpectedEOF
+	}
+	return err
 }

@@ -9,20 +9,20 @@ import (
 	"testing"
 	"time"
 
+	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
+	"github.com/gopacket/gopacket/pcapgo"
 )
-
-const ethernet = layers.LinkTypeEthernet
 
 func TestFormats(t *testing.T) {
 	for name, c := range map[string]struct {
 		file []byte
 		unit time.Duration
 	}{
-		"pcap":               {plainPcap(ethernet, plainFrame), time.Microsecond},
-		"pcap, big-endian":   {pcapFile(big, 0xa1b2c3d4, ethernet, plainFrame), time.Microsecond},
-		"nanoseconds":        {pcapFile(little, 0xa1b23c4d, ethernet, plainFrame), time.Nanosecond},
-		"big nanoseconds":    {pcapFile(big, 0xa1b23c4d, ethernet, plainFrame), time.Nanosecond},
+		"pcap":               {plainPcap(Ethernet, plainFrame), time.Microsecond},
+		"pcap, big-endian":   {pcapFile(big, 0xa1b2c3d4, Ethernet, plainFrame), time.Microsecond},
+		"nanoseconds":        {pcapFile(little, 0xa1b23c4d, Ethernet, plainFrame), time.Nanosecond},
+		"big nanoseconds":    {pcapFile(big, 0xa1b23c4d, Ethernet, plainFrame), time.Nanosecond},
 		"pcapng":             {pcapngFile(little, packetBlock(little, 0, plainFrame)), time.Microsecond},
 		"pcapng, big-endian": {pcapngFile(big, packetBlock(big, 0, plainFrame)), time.Microsecond},
 	} {
@@ -39,26 +39,26 @@ func TestFormats(t *testing.T) {
 }
 
 var linkCases = []struct {
-	linkType layers.LinkType
+	linkType LinkType
 	header   string
 	link     string // empty for another protocol
 }{
-	{ethernet, macs + "86dd", "capture"},
-	{ethernet, macs + "0800", ""},
-	{ethernet, macs + "8100 e064 86dd", "capture.100"},
-	{ethernet, macs + "8100 e000 86dd", "capture"},
-	{ethernet, macs + "88a8 0007 8100 0064 86dd", "capture.7.100"},
-	{ethernet, macs + "9100 0001 8100 0002 8100 0003 8100 0004 86dd", ""},
-	{ethernet, macs + "8100 0007 8864 1100 000c 000a 0057", "capture.7.pppoe12"},
-	{ethernet, macs + "8864 1100 000c 0009 57", "capture.pppoe12"},
-	{ethernet, macs + "8864 1100 000c 000a c021", ""},
-	{layers.LinkTypePPPEthernet, "1100 000c 000a 0057", "capture.pppoe12"},
-	{layers.LinkTypeLinuxSLL, "0002 0001 0006 0200000000010000 86dd", "capture"},
-	{layers.LinkTypeLinuxSLL, "0002 0001 0006 0200000000010000 8100 0064 86dd", "capture.100"},
-	{layers.LinkTypeLinuxSLL2, "86dd 0000 00000003 0001 02 06 0200000000010000", "if3"},
-	{layers.LinkTypeRaw, "", "capture"},
-	{layers.LinkTypeRaw, "45", ""},
-	{layers.LinkTypeIPv6, "", "capture"},
+	{Ethernet, macs + "86dd", "capture"},
+	{Ethernet, macs + "0800", ""},
+	{Ethernet, macs + "8100 e064 86dd", "capture.100"},
+	{Ethernet, macs + "8100 e000 86dd", "capture"},
+	{Ethernet, macs + "88a8 0007 8100 0064 86dd", "capture.7.100"},
+	{Ethernet, macs + "9100 0001 8100 0002 8100 0003 8100 0004 86dd", ""},
+	{Ethernet, macs + "8100 0007 8864 1100 000c 000a 0057", "capture.7.pppoe12"},
+	{Ethernet, macs + "8864 1100 000c 0009 57", "capture.pppoe12"},
+	{Ethernet, macs + "8864 1100 000c 000a c021", ""},
+	{PPPoE, "1100 000c 000a 0057", "capture.pppoe12"},
+	{CookedV1, "0002 0001 0006 0200000000010000 86dd", "capture"},
+	{CookedV1, "0002 0001 0006 0200000000010000 8100 0064 86dd", "capture.100"},
+	{CookedV2, "86dd 0000 00000003 0001 02 06 0200000000010000", "if3"},
+	{RawIP, "", "capture"},
+	{RawIP, "45", ""},
+	{RawIPv6, "", "capture"},
 }
 
 func TestLinkLayers(t *testing.T) {
@@ -83,7 +83,7 @@ func TestLinkLayers(t *testing.T) {
 
 func TestPcapngInterfacesAreSeparateLinks(t *testing.T) {
 	file := slices.Concat(pcapngFile(little,
-		device(little, ethernet, "eth0"), device(little, layers.LinkTypeRaw, ""), device(little, ethernet, "a\x1b\n"), device(little, 105, "wlan0"),
+		device(little, Ethernet, "eth0"), device(little, RawIP, ""), device(little, Ethernet, "a\x1b\n"), device(little, 105, "wlan0"),
 		packetBlock(little, 1, plainFrame), packetBlock(little, 0, plainFrame), block(little, 4, 0),
 		packetBlock(little, 2, octets(packet)), packetBlock(little, 3, plainFrame), packetBlock(little, 4, plainFrame),
 	), pcapngFile(big, block(big, blockSimplePacket, len(plainFrame), plainFrame)))
@@ -105,7 +105,7 @@ func TestEveryCutGivesTheWholeFramesAndAnError(t *testing.T) {
 	for _, c := range []struct {
 		file []byte
 		size int // of a frame's record
-	}{{plainPcap(ethernet, plainFrame, plainFrame), 16 + len(plainFrame)}, {pcapngFile(little, one, one), len(one)}} {
+	}{{plainPcap(Ethernet, plainFrame, plainFrame), 16 + len(plainFrame)}, {pcapngFile(little, one, one), len(one)}} {
 		for lost := 1; lost < c.size; lost++ {
 			frames, err := readAll(bytes.NewReader(c.file[:len(c.file)-lost]))
 			if len(frames) != 1 || !errors.Is(err, ErrCutOff) || !strings.Contains(err.Error(), "after frame 1") {
@@ -131,17 +131,17 @@ func TestUnfitFilesFailInBoundedMemory(t *testing.T) {
 		{"the file is empty", gzipped(nil)},
 		{`not a pcap or pcapng file: it starts with "hi"`, []byte("hi")},
 		{"unpack it first", octets("28b52ffd 00")},
-		{"cut off in its header", plainPcap(ethernet)[:10]},
+		{"cut off in its header", plainPcap(Ethernet)[:10]},
 		{"cut off in its header", section(little)[:10]},
 		{"link type 105 is not supported", plainPcap(105)},
-		{"a frame claims 2147483632 octets", slices.Concat(plainPcap(ethernet), fields(little, 0, 0, huge, huge), filler)},
+		{"a frame claims 2147483632 octets", slices.Concat(plainPcap(Ethernet), fields(little, 0, 0, huge, huge), filler)},
 		{"a block claims 2147483632 octets", pcapngFile(little, fields(little, blockPacket, huge), filler)},
 		{"a block claims 0 octets", pcapngFile(little, filler)},
 		{"but 0 at its end", pcapngFile(little, fields(little, blockPacket, 32), filler)},
 		{"longer than the block", pcapngFile(little, block(little, blockPacket, 0, 0, 0, huge, huge), filler)},
 		{"cut off before its first frame", pcapngFile(little, fields(little, 4, huge), filler)},
-		{"Interface id 1 not present", pcapngFile(little, packetBlock(little, 1, plainFrame))},
-		{"too many interfaces", pcapngFile(little, bytes.Repeat(device(little, ethernet, strings.Repeat("x", 1000)), 16<<10))},
+		{"names interface 1", pcapngFile(little, packetBlock(little, 1, plainFrame))},
+		{"too many interfaces", pcapngFile(little, bytes.Repeat(device(little, Ethernet, strings.Repeat("x", 1000)), 16<<10))},
 	} {
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)
@@ -153,5 +153,31 @@ func TestUnfitFilesFailInBoundedMemory(t *testing.T) {
 		if used := after.TotalAlloc - before.TotalAlloc; used > 4<<20 {
 			t.Errorf("%s: allocated %d octets", c.want, used)
 		}
+	}
+}
+
+func TestReadsWhatAnotherWriterWrites(t *testing.T) {
+	var file bytes.Buffer
+	at := time.Unix(seconds, 123456789)
+	w, err := pcapgo.NewNgWriterInterface(&file, pcapgo.NgInterface{Name: "lan10", Comment: "odd", LinkType: layers.LinkTypeEthernet}, pcapgo.DefaultNgWriterOptions)
+	if err == nil {
+		err = errors.Join(w.WritePacket(gopacket.CaptureInfo{Timestamp: at, CaptureLength: len(plainFrame), Length: 99}, plainFrame), w.Flush())
+	}
+	frames, readErr := readAll(&file)
+	if err != nil || readErr != nil || len(frames) != 1 {
+		t.Fatal(err, readErr, frames)
+	}
+	if f := frames[0]; !f.Time.Equal(at) || !f.Clipped || f.Link.String() != "lan10" || !bytes.Equal(f.Packet, octets(packet)) {
+		t.Errorf("got %+v", f)
+	}
+}
+
+func TestPcapngBinaryResolutionAndOffset(t *testing.T) {
+	described := block(big, blockInterface, uint16(Ethernet), uint16(0), 0,
+		uint16(optionResolution), uint16(1), []byte{0x8a, 0, 0, 0}, uint16(optionOffset), uint16(8), int64(seconds))
+	obsolete := block(big, blockObsoletePacket, uint16(1), uint16(7), 0, 1536, len(plainFrame), len(plainFrame), plainFrame)
+	frames, err := readAll(bytes.NewReader(pcapngFile(big, described, obsolete)))
+	if err != nil || len(frames) != 1 || !frames[0].Time.Equal(time.Unix(seconds+1, 5e8)) {
+		t.Errorf("got %+v, %v", frames, err)
 	}
 }

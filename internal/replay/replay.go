@@ -10,8 +10,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/gopacket/gopacket/layers"
-
 	"github.com/mld-agent/mld-agent/internal/capture"
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/discard"
@@ -127,7 +125,7 @@ func (r *replay) takePacket(frame *capture.Frame) {
 		return
 	}
 	r.result.Packets++
-	if frame.LinkType == layers.LinkTypeLinuxSLL {
+	if frame.LinkType == capture.CookedV1 {
 		r.noticeOnce("cooked v1 frames do not name their interface, so all count as one link: capture with -y LINUX_SLL2")
 	}
 	if reason != discard.None {

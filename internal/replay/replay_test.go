@@ -10,8 +10,6 @@ import (
 	"time"
 
 	"github.com/google/go-cmp/cmp"
-	"github.com/gopacket/gopacket/layers"
-
 	"github.com/mld-agent/mld-agent/internal/capture"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/notify"
@@ -171,7 +169,7 @@ func TestWhatCannotBeUsedIsCountedAndExplained(t *testing.T) {
 	lines, result, err := run(
 		at(0, join[:60]), with(at(0, join[:60]), clipped), with(at(0, join[:44]), clipped), at(0, report(9)),
 		with(at(0, nil), wireless), with(at(0, nil), wireless),
-		with(at(0, report(mld.Allow)), func(f *capture.Frame) { f.LinkType = layers.LinkTypeLinuxSLL }),
+		with(at(0, report(mld.Allow)), func(f *capture.Frame) { f.LinkType = capture.CookedV1 }),
 		with(at(0, nil), func(f *capture.Frame) { f.Time = time.Time{} }),
 	)
 	want := []string{
