@@ -15,6 +15,8 @@ import (
 	"github.com/mld-agent/mld-agent/internal/conformance/tester"
 )
 
+const agentHelp = "`path` of mld-agent (default: beside this program, or on the PATH)"
+
 // deviceFlags is the flags that choose and describe the device.
 type deviceFlags struct {
 	name, agent string
@@ -24,7 +26,7 @@ type deviceFlags struct {
 func (d *deviceFlags) addTo(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringVar(&d.name, "device", "agent", "`device` to test: agent, pim6d, bridge, host or external")
-	flags.StringVar(&d.agent, "agent", "", "`path` of mld-agent (default: beside this program, or on the PATH)")
+	flags.StringVar(&d.agent, "agent", "", agentHelp)
 	flags.StringVar(&d.external.Script, "script", "", "external: `path` of the program that drives the device")
 	flags.StringVar((*string)(&d.external.Role), "role", "router", "external: `role` of the device, router or listener")
 	flags.StringVar(&d.external.Link0, "link0", "", "external: this machine's `interface` on the link where MLD is tested")
@@ -42,7 +44,7 @@ func (d *deviceFlags) open(ctx context.Context, asked int) (dev tester.Device, p
 		dev, err = device.NewAgent(ctx, cmp.Or(d.agent, nearbyAgent()))
 		return dev, cmp.Or(asked, 32), err
 	case "pim6d":
-		dev, err = device.NewPim6d(ctx)
+		dev, err = device.NewPim6d(ctx, true)
 		return dev, cmp.Or(asked, 4), err
 	case "bridge":
 		return device.Bridge{}, cmp.Or(asked, 32), nil

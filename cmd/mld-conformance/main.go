@@ -33,7 +33,7 @@ func main() {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.AddCommand(newRunCommand(), newListCommand())
+	root.AddCommand(newRunCommand(), newListCommand(), newBenchCommand(), newLoadCommand())
 	if err := root.ExecuteContext(ctx); err != nil {
 		fmt.Fprintln(os.Stderr, "mld-conformance:", err)
 		if exit, ok := errors.AsType[exitError](err); ok {

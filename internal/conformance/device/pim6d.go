@@ -14,14 +14,16 @@ import (
 	"github.com/mld-agent/mld-agent/internal/frrlab"
 )
 
-// pim6d is FRR with its own MLD, as first hop, RP and last hop at once.
+// pim6d is FRR with its own MLD.
 type pim6d struct {
 	onlyRouter
 	version string
+	routes  bool
 }
 
-// NewPim6d returns the device that the installed FRR is.
-func NewPim6d(ctx context.Context) (tester.Device, error) {
+// NewPim6d returns the device that the installed FRR is. Unless it routes, it has neither PIM
+// nor an RP, and so does the least work for a group.
+func NewPim6d(ctx context.Context, routes bool) (tester.Device, error) {
 	if !KernelForwards() {
 		return nil, errors.New("pim6d needs a kernel with IPv6 multicast routing")
 	}
@@ -30,20 +32,23 @@ func NewPim6d(ctx context.Context) (tester.Device, error) {
 		return nil, fmt.Errorf("run pim6d (is FRR installed?): %w", err)
 	}
 	version, _, _ := strings.Cut(string(output), "\n")
-	return pim6d{version: strings.Replace(version, " version", "", 1)}, nil
+	return pim6d{version: strings.Replace(version, " version", "", 1), routes: routes}, nil
 }
 
-func (p pim6d) Describe() string { return "FRR " + p.version }
+func (d pim6d) Describe() string { return "FRR " + d.version }
 
-func (pim6d) Open(_ context.Context, setup tester.Setup) (tester.Instance, error) {
+func (d pim6d) Open(_ context.Context, setup tester.Setup) (tester.Instance, error) {
 	r, err := newRig(tester.DeviceAddress, true)
 	if err != nil {
 		return nil, err
 	}
 	// pim6d takes its timers when a link comes up.
-	p := &pim6dInstance{rig: r}
+	p, config := &pim6dInstance{rig: r}, mldConfig(setup)
+	if d.routes {
+		config += fmt.Sprintf(pimConfig, link0Name, link1Name, tester.SourceLink.Addr())
+	}
 	if err = r.near0.SetDown(); err == nil {
-		p.frr, err = frrlab.Start(r.ns, pim6dConfig(setup))
+		p.frr, err = frrlab.Start(r.ns, config)
 	}
 	if err != nil {
 		r.close()
@@ -52,17 +57,9 @@ func (pim6d) Open(_ context.Context, setup tester.Setup) (tester.Instance, error
 	return p, nil
 }
 
-func pim6dConfig(setup tester.Setup) string {
-	const tenth = 100 * time.Millisecond
-	t := setup.Timers
-	return fmt.Sprintf(`interface %s
+// pimConfig makes pim6d first hop, RP and last hop at once.
+const pimConfig = `interface %s
  ipv6 pim
- ipv6 mld
- ipv6 mld version %d
- ipv6 mld query-max-response-time %d
- ipv6 mld query-interval %d
- ipv6 mld last-member-query-interval %d
- ipv6 mld last-member-query-count %d
 exit
 interface %s
  ipv6 pim
@@ -70,8 +67,20 @@ exit
 router pim6
  rp %s ff00::/8
 exit
-`, link0Name, setup.Version, t.ResponseInterval/tenth, t.QueryInterval/time.Second, t.LastListenerInterval/tenth, t.Robustness,
-		link1Name, tester.SourceLink.Addr())
+`
+
+func mldConfig(setup tester.Setup) string {
+	const tenth = 100 * time.Millisecond
+	t := setup.Timers
+	return fmt.Sprintf(`interface %s
+ ipv6 mld
+ ipv6 mld version %d
+ ipv6 mld query-max-response-time %d
+ ipv6 mld query-interval %d
+ ipv6 mld last-member-query-interval %d
+ ipv6 mld last-member-query-count %d
+exit
+`, link0Name, setup.Version, t.ResponseInterval/tenth, t.QueryInterval/time.Second, t.LastListenerInterval/tenth, t.Robustness)
 }
 
 type pim6dInstance struct {

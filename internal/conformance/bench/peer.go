@@ -1,0 +1,69 @@
+package bench
+
+import (
+	"slices"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/conformance/device"
+	"github.com/mld-agent/mld-agent/internal/conformance/load"
+	"github.com/mld-agent/mld-agent/internal/conformance/tester"
+	"github.com/mld-agent/mld-agent/internal/netlab"
+)
+
+// peer is any device, behind the conformance tester's adapter.
+type peer struct {
+	process // without a pid for the bridge
+	tester.Instance
+	link0, link1 *netlab.Interface
+	sender       *load.Socket
+}
+
+func (r *run) startPeer(version int, routes bool) *peer {
+	var d tester.Device = device.Bridge{}
+	switch r.device {
+	case agent:
+		d = must(device.NewAgent(r.ctx, r.binary, roomyLimits...))(r)
+	case pim6d:
+		d = must(device.NewPim6d(r.ctx, routes))(r)
+	}
+	timers := tester.DefaultTimers()
+	timers.QueryInterval = 30 * time.Minute // nobody answers queries
+	p := &peer{process: process{run: r}, Instance: must(d.Open(r.ctx, tester.Setup{Role: tester.Router, Version: version, Timers: timers}))(r)}
+	r.atEnd(p.Close)
+	r.check(p.Start(r.ctx))
+	if withPid, ok := p.Instance.(interface{ Pid() int }); ok {
+		p.pid = withPid.Pid()
+	}
+	p.link0, p.link1 = p.Links()
+	p.sender = r.newSender(p.link0.Namespace)
+	r.sleep(2 * time.Second) // the kernel's own reports, and pim6d's election as DR
+	return p
+}
+
+func (r *run) newSender(ns *netlab.Namespace) *load.Socket {
+	sender := must(load.NewSender(ns))(r)
+	r.atEnd(sender.Close)
+	return sender
+}
+
+// feed sends bursts that the device's socket can hold, each when it has dealt with the last.
+func (p *peer) feed(packets [][]byte) {
+	size := 512
+	if p.routed { // beside pim6d
+		size = 32
+	}
+	for burst := range slices.Chunk(packets, size) {
+		p.check(p.sender.Send(p.link0.Index, burst...))
+		p.rest(10 * time.Millisecond)
+	}
+}
+
+func (p *peer) requireHeld(l load.Listeners) {
+	groups, held := must(p.Groups(p.ctx))(p.run), 0
+	for n := range l.Groups {
+		if state := groups[l.Group(l.First+n)]; state.Exclude == (l.Sources == 0) && len(state.Requested) == l.Sources {
+			held++
+		}
+	}
+	p.require(held == l.Groups, "it holds %d of %d groups", held, l.Groups)
+}
