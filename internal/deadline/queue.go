@@ -1,6 +1,9 @@
 package deadline
 
-import "iter"
+import (
+	"iter"
+	"slices"
+)
 
 // Slot records where a value stands in a Queue. Embed it in the value; the zero
 // Slot is not queued. A value can be in one Queue at a time.
@@ -44,6 +47,9 @@ func (q *Queue[T]) Set(value T, at Time) {
 	case at == Never:
 		q.Remove(value)
 	case position == 0:
+		if len(q.heap) == cap(q.heap) { // append would grow it by quarters, and leave four times its size in garbage
+			q.heap = slices.Grow(q.heap, len(q.heap))
+		}
 		q.heap = append(q.heap, entry[T]{})
 		q.settle(len(q.heap)-1, entry[T]{at, value})
 	case q.heap[position-1].at != at:

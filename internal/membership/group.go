@@ -29,9 +29,10 @@ type group struct {
 	inLine [lineCount]bool
 
 	address        address
+	next           *group // in its bucket of the index
 	lastReporter   address
 	created        deadline.Time
-	filterTimer    deadline.Time // runs in EXCLUDE mode only
+	filterTimer    deadline.Time // zero in INCLUDE mode
 	olderHostTimer deadline.Time // an MLDv1 listener is present until then
 	sources        []source      // sorted by address
 	pending        *pending      // nil unless specific queries are under way

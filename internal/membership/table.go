@@ -46,7 +46,7 @@ type Table struct {
 
 	permits func(source, group netip.Addr) bool
 
-	groups    map[address]*group
+	groups    index
 	sources   int
 	listeners int
 	// Before either, listeners may be missing from any roster: they have not yet
@@ -61,7 +61,7 @@ type Table struct {
 // New returns an empty table of a non-querier, which appends to out. The caller
 // admits records; permits covers the one way in which a source gets wanted without one.
 func New(config Config, timers mld.Timers, permits func(source, group netip.Addr) bool, out *Output) *Table {
-	t := &Table{config: config, out: out, permits: permits, groups: map[address]*group{}}
+	t := &Table{config: config, out: out, permits: permits}
 	t.SetRole(false, timers)
 	return t
 }
@@ -81,7 +81,7 @@ func (t *Table) SetMTU(mtu int) { t.mtu = mtu }
 
 // HearQuery lowers timers for another router's specific query.
 func (t *Table) HearQuery(now deadline.Time, query *mld.Message) {
-	g := t.groups[query.Group.As16()]
+	g := t.groups.get(query.Group.As16())
 	switch {
 	case g == nil:
 	case t.config.Version == mld.V1:
@@ -110,16 +110,16 @@ func (t *Table) Advance(now deadline.Time) {
 
 // create adds a group in the state INCLUDE({}), which the caller must end.
 func (t *Table) create(now deadline.Time, key address) (*group, discard.Reason) {
-	if len(t.groups) >= t.config.MaxGroups {
+	if t.groups.size >= t.config.MaxGroups {
 		return nil, discard.GroupLimit
 	}
 	g := &group{address: key, created: now}
-	t.groups[key] = g
+	t.groups.add(g)
 	return g, discard.None
 }
 
 func (t *Table) delete(g *group) {
-	delete(t.groups, g.address)
+	t.groups.remove(g)
 	t.expiries.Remove(g)
 	t.forgetRoster(g)
 	g.pending = nil

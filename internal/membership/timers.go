@@ -6,8 +6,11 @@ import (
 )
 
 func (t *Table) startFilterTimer(now deadline.Time, g *group) {
-	g.filterTimer, g.checking = now.Add(t.listeningInterval), false
-	t.expiries.Lower(g, g.filterTimer)
+	timer := now.Add(t.listeningInterval)
+	if g.filterTimer == 0 || timer < g.filterTimer { // a refresh need not even look at the queue
+		t.expiries.Lower(g, timer)
+	}
+	g.filterTimer, g.checking = timer, false
 	if g.pending != nil && g.pending.groupUnasked { // answered before it was asked
 		g.pending.cancelGroup()
 	}
@@ -84,7 +87,7 @@ func (t *Table) switchToInclude(now deadline.Time, g *group, reason notify.Reaso
 	}
 	t.out.Changes = g.appendRemovals(t.out.Changes, reason)
 	t.deleteSources(g, func(s source) bool { return s.excluded || s.timer <= now })
-	g.exclude, g.checking = false, false
+	g.exclude, g.checking, g.filterTimer = false, false, 0
 	if g.pending != nil {
 		g.pending.cancelGroup()
 	}

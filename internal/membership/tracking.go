@@ -51,7 +51,7 @@ type Listener struct {
 
 // Listeners returns the tracked listeners of a group, sorted by address.
 func (t *Table) Listeners(now deadline.Time, group netip.Addr) []Listener {
-	g := t.groups[group.As16()]
+	g := t.groups.get(group.As16())
 	if g == nil || g.roster == nil {
 		return nil
 	}

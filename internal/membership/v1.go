@@ -17,7 +17,7 @@ import (
 func (t *Table) ReportV1(now deadline.Time, from, group netip.Addr) discard.Reason {
 	// Any state to Listeners Present: notify routing + if new, start timer.
 	refusal := t.RecordOf(now, from, mld.Record{Type: mld.IsExclude, Group: group}, mld.V1)
-	if g := t.groups[group.As16()]; g != nil {
+	if g := t.groups.get(group.As16()); g != nil {
 		g.olderHostTimer = now.Add(t.listeningInterval)
 		if t.config.Version == mld.V1 {
 			g.pending = nil // clear retransmit timer
@@ -28,7 +28,7 @@ func (t *Table) ReportV1(now deadline.Time, from, group netip.Addr) discard.Reas
 
 // Done applies a valid MLDv1 Done.
 func (t *Table) Done(now deadline.Time, from, group netip.Addr) {
-	g := t.groups[group.As16()]
+	g := t.groups.get(group.As16())
 	if g == nil {
 		return
 	}

@@ -19,7 +19,7 @@ func (t *Table) Record(now deadline.Time, from netip.Addr, record mld.Record) di
 
 // RecordOf is Record for a record that may be the translation of an MLDv1 message.
 func (t *Table) RecordOf(now deadline.Time, from netip.Addr, record mld.Record, version mld.Version) discard.Reason {
-	g := t.groups[record.Group.As16()]
+	g := t.groups.get(record.Group.As16())
 	if g == nil {
 		if !wantsTraffic(record) {
 			return discard.None

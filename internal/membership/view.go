@@ -32,20 +32,20 @@ type Source struct {
 }
 
 // Size returns the number of groups, and of sources in all of them.
-func (t *Table) Size() (groups, sources int) { return len(t.groups), t.sources }
+func (t *Table) Size() (groups, sources int) { return t.groups.size, t.sources }
 
 // Wants reports whether the link wants traffic from source to group (RFC 3810 §7.3).
 func (t *Table) Wants(source, group netip.Addr) bool {
-	g := t.groups[group.As16()]
+	g := t.groups.get(group.As16())
 	return g != nil && g.wants(source)
 }
 
 // Has reports whether the table holds a group.
-func (t *Table) Has(group netip.Addr) bool { return t.groups[group.As16()] != nil }
+func (t *Table) Has(group netip.Addr) bool { return t.groups.get(group.As16()) != nil }
 
 // HasOlderHost reports whether a group has an MLDv1 listener.
 func (t *Table) HasOlderHost(now deadline.Time, group netip.Addr) bool {
-	g := t.groups[group.As16()]
+	g := t.groups.get(group.As16())
 	return g != nil && now < g.olderHostTimer
 }
 
@@ -53,7 +53,7 @@ func (t *Table) HasOlderHost(now deadline.Time, group netip.Addr) bool {
 // and whether that is all of it. Where there is none, the part is an empty IS_IN.
 func (t *Table) Refresh(record mld.Record) (part mld.Record, whole bool) {
 	part = mld.Record{Type: mld.IsInclude, Group: record.Group}
-	switch g := t.groups[record.Group.As16()]; {
+	switch g := t.groups.get(record.Group.As16()); {
 	case g == nil:
 	case record.Type == mld.IsExclude && g.exclude:
 		return record, true
@@ -71,7 +71,7 @@ func (t *Table) Refresh(record mld.Record) (part mld.Record, whole bool) {
 
 // Filter returns what the link wants of a group.
 func (t *Table) Filter(group netip.Addr) filter.Filter {
-	g := t.groups[group.As16()]
+	g := t.groups.get(group.As16())
 	if g == nil {
 		return filter.Filter{}
 	}
@@ -86,7 +86,7 @@ func (t *Table) Filter(group netip.Addr) filter.Filter {
 
 // Entries returns the changes that build the table from nothing.
 func (t *Table) Entries() []notify.Change {
-	entries := make([]notify.Change, 0, max(len(t.groups), t.sources))
+	entries := make([]notify.Change, 0, max(t.groups.size, t.sources))
 	for g := range t.expiries.All() {
 		entries = g.appendEntries(entries)
 	}
@@ -95,7 +95,7 @@ func (t *Table) Entries() []notify.Change {
 
 // Addresses returns the addresses of all groups, unsorted.
 func (t *Table) Addresses() []netip.Addr {
-	addresses := make([]netip.Addr, 0, len(t.groups))
+	addresses := make([]netip.Addr, 0, t.groups.size)
 	for g := range t.expiries.All() {
 		addresses = append(addresses, g.address.addr())
 	}
@@ -104,7 +104,7 @@ func (t *Table) Addresses() []netip.Addr {
 
 // Group describes one group, if the table holds it.
 func (t *Table) Group(now deadline.Time, address netip.Addr) (Group, bool) {
-	g := t.groups[address.As16()]
+	g := t.groups.get(address.As16())
 	if g == nil {
 		return Group{}, false
 	}

@@ -12,14 +12,14 @@ func (t *Table) Clear(reason notify.Reason) {
 	for g := range t.expiries.All() {
 		t.out.Changes = g.appendRemovals(t.out.Changes, reason)
 	}
-	t.groups, t.sources, t.listeners = map[address]*group{}, 0, 0
+	t.groups, t.sources, t.listeners = index{}, 0, 0
 	t.expiries, t.pacer = deadline.Queue[*group]{}, pacer{}
 }
 
 // Withdraw takes from a group, at once, whatever keep rejects. The zero source
 // stands for the any-source join. Exclusions within one that is kept stay.
 func (t *Table) Withdraw(now deadline.Time, address netip.Addr, reason notify.Reason, keep func(source netip.Addr) bool) {
-	g := t.groups[address.As16()]
+	g := t.groups.get(address.As16())
 	if g == nil {
 		return
 	}
@@ -46,7 +46,7 @@ func (t *Table) Withdraw(now deadline.Time, address netip.Addr, reason notify.Re
 // Doubt asks about everything that a group holds, as if a listener had left.
 // What nobody claims then expires.
 func (t *Table) Doubt(now deadline.Time, address netip.Addr) {
-	g := t.groups[address.As16()]
+	g := t.groups.get(address.As16())
 	if g == nil {
 		return
 	}

@@ -33,7 +33,7 @@ func (p *Policy) Bounds(group netip.Addr) bool {
 // Permits reports whether a stream may be asked for and sent here. The zero
 // source stands for an any-source join, which only rules without sources match.
 func (p *Policy) Permits(source, group netip.Addr) bool {
-	if !mld.IsRoutable(group) {
+	if p.ScopeBoundary == 0 && len(p.Allow)+len(p.Deny) == 0 || !mld.IsRoutable(group) {
 		return true
 	}
 	return !p.Bounds(group) && !matches(p.Deny, source, group) && (len(p.Allow) == 0 || matches(p.Allow, source, group))

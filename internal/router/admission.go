@@ -8,6 +8,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/discard"
 	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
 // A claim is one record, or an MLDv1 message in its MLDv2 form (RFC 3810 §8.3.2).
@@ -22,28 +23,28 @@ type claim struct {
 func (r *Router) hearReport(now deadline.Time, packet *mld.Packet, refreshOnly bool) {
 	switch packet.Type {
 	case mld.ReportV1:
-		r.apply(now, claim{mld.Record{Type: mld.IsExclude, Group: packet.Group}, packet.Source, mld.V1}, refreshOnly)
+		r.apply(now, &claim{mld.Record{Type: mld.IsExclude, Group: packet.Group}, packet.Source, mld.V1}, refreshOnly)
 	case mld.Done:
-		r.apply(now, claim{mld.Record{Type: mld.ToInclude, Group: packet.Group}, packet.Source, mld.V1}, refreshOnly)
+		r.apply(now, &claim{mld.Record{Type: mld.ToInclude, Group: packet.Group}, packet.Source, mld.V1}, refreshOnly)
 	default:
 		for _, record := range packet.Records {
-			r.apply(now, claim{record, packet.Source, mld.V2}, refreshOnly)
+			r.apply(now, &claim{record, packet.Source, mld.V2}, refreshOnly)
 		}
 	}
 }
 
-func (r *Router) apply(now deadline.Time, c claim, refreshOnly bool) {
+func (r *Router) apply(now deadline.Time, c *claim, refreshOnly bool) {
 	reason := c.Check()
 	if reason == discard.None && c.version == mld.V1 && r.config.IgnoreV1 {
 		reason = discard.V1Ignored
 	}
 	mapped := false
 	if reason == discard.None {
-		mapped = r.mapToSources(&c)
-		reason = r.admit(&c, mapped)
+		mapped = r.mapToSources(c)
+		reason = r.admit(c, mapped)
 	}
 	if reason == discard.None && refreshOnly {
-		reason = r.admitExcess(now, &c)
+		reason = r.admitExcess(now, c)
 	}
 	switch {
 	case reason != discard.None:
@@ -54,7 +55,7 @@ func (r *Router) apply(now deadline.Time, c claim, refreshOnly bool) {
 	default:
 		r.table.Done(now, c.from, c.Group)
 	}
-	r.note(reason, &c)
+	r.note(reason, c)
 }
 
 // mapToSources applies an SSM mapping, and reports whether there is one.
@@ -76,7 +77,7 @@ func (r *Router) mapToSources(c *claim) bool {
 func (r *Router) admit(c *claim, mapped bool) discard.Reason {
 	anySource := c.Type.IsExclude() || c.version == mld.V1 && !mapped
 	switch {
-	case anySource && r.config.SSMRange.Contains(c.Group):
+	case anySource && r.inSSMRange(c.Group):
 		return discard.AnySourceInSSMRange // RFC 4604 §3.1
 	case c.Type.IsExclude() && !r.config.Policy.Permits(netip.Addr{}, c.Group):
 		return r.forbidden(c.Group)
@@ -117,4 +118,17 @@ func (r *Router) note(reason discard.Reason, c *claim) {
 	if reason != discard.None {
 		r.out.Ignored = append(r.out.Ignored, Ignored{Reason: reason, From: c.from, Group: c.Group})
 	}
+}
+
+// inSSMRange spares most any-source records the walk over the range's sixteen prefixes.
+func (r *Router) inSSMRange(group netip.Addr) bool {
+	return r.ssmFlags[group.As16()[1]>>4] && r.config.SSMRange.Contains(group)
+}
+
+// flagsOf says for each value of a group's flags field whether the prefixes hold such groups.
+func flagsOf(prefixes selector.Prefixes) (held [16]bool) {
+	for flags := range byte(len(held)) {
+		held[flags] = slices.ContainsFunc(prefixes, netip.PrefixFrom(netip.AddrFrom16([16]byte{0xff, flags << 4}), 12).Overlaps)
+	}
+	return held
 }

@@ -38,6 +38,7 @@ type Ignored struct {
 // and follows the queriers that it hears.
 type Router struct {
 	config   Config
+	ssmFlags [16]bool // of config.SSMRange
 	out      *Output
 	address  netip.Addr
 	election *querier.Election
@@ -50,6 +51,7 @@ type Router struct {
 func New(now deadline.Time, config Config, out *Output) *Router {
 	r := &Router{
 		config:   config,
+		ssmFlags: flagsOf(config.SSMRange),
 		out:      out,
 		election: querier.New(config.Version, config.Timers),
 		static:   map[netip.Addr]*staticGroup{},
@@ -193,7 +195,7 @@ func (r *Router) relearn(now deadline.Time, asked bool) {
 // and asks for what the old ones may have refused.
 func (r *Router) Reconfigure(now deadline.Time, config Config) {
 	old := r.config
-	r.config = config
+	r.config, r.ssmFlags = config, flagsOf(config.SSMRange)
 	r.setStatic(now, config.PermittedStatic())
 	r.table.Reconfigure(config.Config)
 	r.election.Reconfigure(now, config.Version, config.Timers)
