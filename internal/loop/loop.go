@@ -12,6 +12,7 @@ import (
 	"sync"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -27,6 +28,9 @@ var ErrStuck = errors.New("the event loop does not answer")
 // descriptorsPerTurn bounds a turn. Level-triggered epoll rotates through the
 // ready descriptors, so a flooded one gets no more than its share.
 const descriptorsPerTurn = 64
+
+// quietTurns is how many turns without sleep do not yet count as busy.
+const quietTurns = 8
 
 // Timers is the owner of the loop's deadlines.
 type Timers interface {
@@ -48,11 +52,12 @@ type Loop struct {
 	wakeup   *os.File
 	handlers map[int32]Handler
 
-	events   [descriptorsPerTurn]unix.EpollEvent
-	ready    int
-	pollErr  error
-	pollFunc func(uintptr) bool // poll, bound once so that waiting does not allocate
-	armed    deadline.Time
+	events    [descriptorsPerTurn]unix.EpollEvent
+	ready     int
+	pollErr   error
+	pollFunc  func(uintptr) bool // pollOrRest, bound once so that waiting does not allocate
+	armed     deadline.Time
+	busyTurns int // since it last slept
 
 	mu      sync.Mutex
 	calls   []call
@@ -74,7 +79,7 @@ func New() (*Loop, error) {
 		origin: time.Now(), epollFD: epollFD, armed: deadline.Never,
 		handlers: map[int32]Handler{}, stopped: make(chan struct{}),
 	}
-	l.pollFunc = l.poll
+	l.pollFunc = l.pollOrRest
 	if err := l.open(); err != nil {
 		l.Close()
 		return nil, fmt.Errorf("set up the event loop: %w", err)
@@ -204,7 +209,7 @@ func (l *Loop) Run(ctx context.Context, timers Timers) error {
 func (l *Loop) wait(next deadline.Time) error {
 	l.ready = 0
 	if next <= l.Now() {
-		l.poll(0)
+		l.poll()
 		return l.pollErr
 	}
 	if next != l.armed {
@@ -223,12 +228,34 @@ func (l *Loop) wait(next deadline.Time) error {
 	return l.pollErr
 }
 
-// poll reports whether the wait is over.
-func (l *Loop) poll(uintptr) bool {
-	ready, err := unix.EpollWait(l.epollFD, l.events[:], 0)
+// pollOrRest reports whether the wait is over.
+func (l *Loop) pollOrRest(uintptr) bool {
+	if l.poll() {
+		return true
+	}
+	l.busyTurns = 0
+	return false
+}
+
+func (l *Loop) poll() bool {
+	ready, err := l.epollWait()
 	l.ready = max(ready, 0)
 	if err != nil && !errors.Is(err, unix.EINTR) {
 		l.pollErr = err
 	}
+	l.busyTurns++
 	return ready != 0
+}
+
+// epollWait never blocks. An ordinary system call wakes the runtime's monitor thread, which costs
+// more than a lone report does. But a loop that stays busy must wake it, or is never preempted.
+func (l *Loop) epollWait() (int, error) {
+	if l.busyTurns > quietTurns {
+		return unix.EpollWait(l.epollFD, l.events[:], 0)
+	}
+	ready, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(l.epollFD), uintptr(unsafe.Pointer(&l.events)), descriptorsPerTurn, 0, 0, 0)
+	if errno != 0 {
+		return -1, errno
+	}
+	return int(ready), nil
 }
