@@ -1,6 +1,8 @@
 package port
 
 import (
+	"slices"
+
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 
@@ -12,9 +14,31 @@ const maxExtensionHeaders = 4
 
 var reject = bpf.RetConstant{Val: 0}
 
-// mldFilter returns a socket filter that passes only the MLD of one interface.
-// It runs for every IPv6 packet that arrives, so TCP and UDP leave it first.
-func mldFilter(ifindex int) []bpf.Instruction {
+// mldFilter returns a socket filter that passes only the MLD that arrives on its interface.
+// It runs for every packet, so other protocols leave it first.
+func mldFilter() []bpf.Instruction {
+	const vlanIDMask = 0x0fff
+	return slices.Concat([]bpf.Instruction{
+		bpf.LoadExtension{Num: bpf.ExtProto},
+		bpf.JumpIf{Val: unix.ETH_P_IPV6, SkipTrue: 1},
+		reject,
+	}, rejectAllButMLD(), []bpf.Instruction{
+		// A socket on a parent device also sees the frames of its VLANs.
+		bpf.LoadExtension{Num: bpf.ExtVLANTagPresent},
+		bpf.JumpIf{Val: 0, SkipTrue: 3},
+		bpf.LoadExtension{Num: bpf.ExtVLANTag},
+		bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: vlanIDMask, SkipFalse: 1},
+		reject,
+
+		bpf.LoadExtension{Num: bpf.ExtType},
+		bpf.JumpIf{Cond: bpf.JumpLessThan, Val: unix.PACKET_OTHERHOST, SkipTrue: 1}, // nor PACKET_OUTGOING
+		reject,
+		bpf.RetConstant{Val: maxPacketSize},
+	})
+}
+
+// rejectAllButMLD reads an IPv6 packet.
+func rejectAllButMLD() []bpf.Instruction {
 	const nextHeaderOffset, ipv6HeaderSize = 6, 40
 	// A holds the type of the header at hand, and X its offset.
 	program := []bpf.Instruction{
@@ -37,16 +61,6 @@ func mldFilter(ifindex int) []bpf.Instruction {
 		bpf.JumpIf{Val: mld.ICMPQuery, SkipTrue: 2},
 		bpf.JumpIf{Val: mld.ICMPDone, SkipTrue: 1},
 		reject,
-
-		// A socket on a parent device also sees the frames of its VLANs: under
-		// the VLAN device's index if there is one, or else as for another host.
-		bpf.LoadExtension{Num: bpf.ExtInterfaceIndex},
-		bpf.JumpIf{Val: uint32(ifindex), SkipTrue: 1},
-		reject,
-		bpf.LoadExtension{Num: bpf.ExtType},
-		bpf.JumpIf{Val: unix.PACKET_OTHERHOST, SkipFalse: 1},
-		reject,
-		bpf.RetConstant{Val: maxPacketSize},
 	)
 }
 

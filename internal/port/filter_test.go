@@ -10,11 +10,9 @@ import (
 )
 
 // The filter runs here in the kernel, on a socket pair, which has no interface.
-// Its check of the interface is therefore replaced by acceptance.
+// Its checks of the frame are therefore left out.
 func TestFilterFindsMLDBehindExtensionHeaders(t *testing.T) {
-	program := mldFilter(1)
-	interfaceCheck := slices.Index(program, bpf.Instruction(bpf.LoadExtension{Num: bpf.ExtInterfaceIndex}))
-	program = append(program[:interfaceCheck], bpf.RetConstant{Val: maxPacketSize})
+	program := append(rejectAllButMLD(), bpf.RetConstant{Val: maxPacketSize})
 	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK, 0)
 	if err != nil {
 		t.Fatal(err)

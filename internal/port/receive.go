@@ -33,7 +33,7 @@ func openReceiver(ifindex int) (int, error) {
 }
 
 func configureReceiver(fd, ifindex int) error {
-	if err := attachFilter(fd, mldFilter(ifindex)); err != nil {
+	if err := attachFilter(fd, mldFilter()); err != nil {
 		return fmt.Errorf("attach the MLD filter: %w", err)
 	}
 	if err := setBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, receiveBuffer); err != nil {
@@ -43,8 +43,11 @@ func configureReceiver(fd, ifindex int) error {
 	if err := unix.SetsockoptPacketMreq(fd, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, allMulticast); err != nil {
 		return fmt.Errorf("receive all multicast: %w", err)
 	}
-	ipv6 := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_IPV6))
-	if err := unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: ipv6, Ifindex: ifindex}); err != nil {
+	// A socket for IPv6 alone would hold on to each packet while the stack has it, which then copies
+	// every one that it forwards. One for all protocols has let go by then.
+	_ = unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1) // before Linux 4.20, the filter does it
+	all := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
+	if err := unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: ifindex}); err != nil {
 		return fmt.Errorf("bind a packet socket: %w", err)
 	}
 	return nil
@@ -86,7 +89,8 @@ func newBatch() *batch {
 // read returns how many packets it got. A packet socket's only errors are that
 // it is empty, and that its link went down, which netlink tells as well.
 func (b *batch) read(fd int) int {
-	count, _, errno := unix.Syscall6(unix.SYS_RECVMMSG,
+	// It never blocks, and an ordinary call would wake the runtime's monitor thread.
+	count, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG,
 		uintptr(fd), uintptr(unsafe.Pointer(&b.headers[0])), batchSize, 0, 0, 0) // x/sys has no recvmmsg.
 	if errno != 0 {
 		return 0
