@@ -46,17 +46,19 @@ func (s *Server) Watch(request *mldv1.WatchRequest, stream grpc.ServerStreamingS
 	if err != nil {
 		return err
 	}
-	var sequence uint64
+	var (
+		sequence uint64
+		events   []byte
+	)
 	source := hub.Source{Owner: s.Owner, Snapshot: s.Engine.Snapshot}
 	return statusOf(s.Hub.Stream(stream.Context(), source, parsed, func(message *hub.Message) error {
 		sequence++
-		return stream.Send(&mldv1.WatchResponse{
-			InstanceId: s.instanceID,
-			Sequence:   sequence,
-			Kind:       kinds[message.Kind],
-			Events:     convertAll(message.Events, eventProto),
-			More:       message.More,
-		})
+		response := &mldv1.WatchResponse{InstanceId: s.instanceID, Sequence: sequence, Kind: kinds[message.Kind], More: message.More}
+		if events, err = appendEvents(events[:0], message.Events); err != nil {
+			return err
+		}
+		response.ProtoReflect().SetUnknown(events) // which is sent as it is
+		return stream.Send(response)
 	}))
 }
 
@@ -74,18 +76,4 @@ func parseWatchRequest(request *mldv1.WatchRequest) (parsed hub.Request, err err
 	}
 	parsed.Groups, err = parseGroups(request.GetGroupPrefixes())
 	return parsed, err
-}
-
-func eventProto(event hub.Event) *mldv1.Event {
-	if event.Status != nil {
-		return &mldv1.Event{Event: &mldv1.Event_InterfaceStatus{InterfaceStatus: statusProto(*event.Status)}}
-	}
-	return &mldv1.Event{Event: &mldv1.Event_Membership{Membership: &mldv1.MembershipEvent{
-		Op:        ops[event.Change.Op],
-		Interface: interfaceText(event.Interface),
-		Group:     event.Change.Group.String(),
-		Source:    addressText(event.Change.Source),
-		Excluded:  event.Change.Excluded,
-		Reason:    reasons[event.Change.Reason],
-	}}}
 }
