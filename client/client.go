@@ -6,6 +6,8 @@
 package client
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"net/url"
 	"time"
@@ -13,6 +15,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials/insecure"
+	health "google.golang.org/grpc/health/grpc_health_v1"
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 )
@@ -82,3 +85,12 @@ func (c *Client) API() mldv1.MldServiceClient { return c.api }
 
 // Close ends the connection and every call on it.
 func (c *Client) Close() error { return c.conn.Close() }
+
+// CheckHealth returns nil if the agent is running and its event loop answers.
+func (c *Client) CheckHealth(ctx context.Context) error {
+	response, err := health.NewHealthClient(c.conn).Check(ctx, &health.HealthCheckRequest{})
+	if err == nil && response.GetStatus() != health.HealthCheckResponse_SERVING {
+		return errors.New("the agent's event loop does not answer")
+	}
+	return err
+}

@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -24,6 +25,9 @@ func main() {
 	context.AfterFunc(ctx, stop)
 	os.Exit(execute(ctx, os.Args[1:], os.Stdout, os.Stderr))
 }
+
+// buildCommands exist only under a build tag, for packaging.
+var buildCommands []*cobra.Command
 
 func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
@@ -49,10 +53,12 @@ has the kernel forward those groups, and streams every change over gRPC.`,
 		newJoinCommand(),
 		newClearCommand(),
 		newReloadCommand(),
+		newHealthCommand(),
 		newDemoCommand(),
 		newVersionCommand(),
 		newKeeperCommand(),
 	)
+	root.AddCommand(buildCommands...)
 	return root
 }
 
@@ -64,6 +70,11 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	root.SetErr(stderr)
 	root.InitDefaultCompletionCmd(args...)
 	markUsageErrors(root)
+	var variables []string
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) (err error) {
+		variables, err = applyEnvironment(cmd, os.Environ())
+		return err
+	}
 
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
@@ -71,6 +82,9 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	}
 	_, _ = fmt.Fprintf(stderr, "mld-agent: %v\n", err)
 	if errors.As(err, new(badUsageError)) {
+		if len(variables) > 0 {
+			_, _ = fmt.Fprintf(stderr, "Flags were also taken from %s.\n", strings.Join(variables, ", "))
+		}
 		_, _ = fmt.Fprintf(stderr, "Run '%s --help' for usage.\n", cmd.CommandPath())
 		return exitUsage
 	}

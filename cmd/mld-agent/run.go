@@ -20,6 +20,7 @@ func newRunCommand() *cobra.Command {
 		Short: "Run the agent",
 		Long: `Run MLD on the given interfaces until SIGINT or SIGTERM, and serve the API.
 Flags override the file, for every interface. SIGHUP reads the file again.
+Each flag is also a variable, as in MLD_AGENT_QUERY_INTERVAL=60s.
 
 With kernel forwarding, name the interfaces that streams arrive on as well as
 those with listeners. It needs CAP_NET_RAW, and CAP_NET_ADMIN to forward.`,
