@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [netns, guest]
+  build-tags: [netns, guest, docker, man]
   tests: true
 
 linters:

@@ -1,40 +1,66 @@
 # make build       the static bin/mld-agent and bin/mld-conformance
-# make test        test-unit, test-netns and test-guest; installs what they need
-# make bench-frr   join delay with pim6d in the guest; BENCH picks cases, as in BENCH=Join/groups=0
+# make test        every kind of test; installs what they need
 # make lint        golangci-lint, go vet and buf lint
-# make soak        a long, seeded mix of churn, flaps, reloads and restarts in the guest
 # make generate    the Go code of the API
+# make dist        binaries and Debian packages for amd64 and arm64, in dist/
+# make image       the container image for both, in Docker and in dist/
+# make bench       the figures of docs/performance.md; WORKS and RUNS as in WORKS=^rate RUNS=5
+# make bench-frr   those of docs/frr.md; BENCH picks cases, as in BENCH=Join/groups=0
+# make soak        a long, seeded mix of churn, flaps, reloads and restarts in the guest
 #
 # PKG, RUN and TESTFLAGS pick tests: make test-netns PKG=./internal/netlab RUN=Tap TESTFLAGS=-v
 
 include tools/versions.mk
 
-PKG     ?= ./...
-BENCH   ?= .
-VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+PKG   ?= ./...
+BENCH ?= .
+RUNS  ?= 3
+
+# Without a tag, the version counts commits, so that packages still sort in order.
+VERSION ?= $(shell git describe --tags --match 'v[0-9]*' --dirty 2>/dev/null || \
+	echo v0.0.0-$$(git rev-list --count HEAD 2>/dev/null || echo 0)-g$$(git describe --always --exclude '*' --dirty 2>/dev/null || echo unknown))
+VERSION := $(VERSION)
 
 TOOLS      := bin/tools
 GENERATORS := $(TOOLS)/buf $(TOOLS)/protoc-gen-go $(TOOLS)/protoc-gen-go-grpc
+KUBERNETES := deploy/kubernetes/check
+BASELINE   := api/baseline.binpb
 RUNTESTS    = go run ./tools/runtests -run '$(value RUN)' -flags '$(value TESTFLAGS)'
 
-export CGO_ENABLED      := 0
-export MLD_AGENT_BINARY := $(CURDIR)/bin/mld-agent
+export CGO_ENABLED            := 0
+# One set of flags for tests, tools and releases lets them share compiled packages.
+export GOFLAGS                += -trimpath
+export MLD_AGENT_BINARY       := $(CURDIR)/bin/mld-agent
+export MLD_CONFORMANCE_BINARY := $(CURDIR)/bin/mld-conformance
 
-.PHONY: soak build test test-unit test-netns test-guest bench-frr guest-runner lint generate check-generated clean
+.PHONY: build test test-unit test-netns test-guest test-docker test-kubernetes bench bench-frr soak guest-runner \
+	lint generate check-api baseline clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/...
 
-test: test-unit test-netns test-guest
+include deploy/release.mk
+
+test: test-unit test-kubernetes test-netns test-docker test-guest
 
 test-unit:
 	$(RUNTESTS) unit $(PKG)
 
-test-netns: build
+test-kubernetes: build
+	go test -C $(KUBERNETES) -count=1 ./...
+
+test-netns: build $(SHIPPED)
 	$(RUNTESTS) netns $(PKG)
 
-test-guest: build guest-runner
+test-docker: $(SHIPPED)
+	$(RUNTESTS) docker $(PKG)
+
+test-guest: build guest-runner $(SHIPPED)
 	$(RUNTESTS) guest $(PKG)
+
+bench: build guest-runner
+	bin/mld-conformance bench --works '$(value WORKS)' --runs $(RUNS)
+	MLD_GUEST_TIMEOUT=2h $(TOOLS)/guest bin/mld-conformance bench --routed --agent bin/mld-agent --works '$(value WORKS)' --runs $(RUNS)
 
 bench-frr: build guest-runner
 	$(TOOLS)/guest -prepare
@@ -51,22 +77,28 @@ guest-runner:
 
 lint: $(TOOLS)/golangci-lint $(TOOLS)/buf
 	$(TOOLS)/golangci-lint run --allow-parallel-runners $(PKG)
-	go vet -tags netns,guest $(PKG)
+	go vet -tags netns,guest,docker,man $(PKG)
+	cd $(KUBERNETES) && $(CURDIR)/$(TOOLS)/golangci-lint run --allow-parallel-runners && go vet ./...
 	$(TOOLS)/buf lint
 
 generate: $(GENERATORS)
 	$(TOOLS)/buf generate
 
-check-generated: $(GENERATORS)
+# The API must not break its baseline, and its generated code must be up to date.
+check-api: $(GENERATORS)
+	$(TOOLS)/buf breaking --against $(BASELINE)
 	rm -rf bin/_generated
 	$(TOOLS)/buf generate --output bin/_generated
 	@diff -ru --exclude='*.proto' --exclude=doc.go --exclude='*_test.go' api/proto bin/_generated/api/proto || \
 		{ echo 'The generated code is out of date: run make generate.' >&2; exit 1; }
 	rm -rf bin/_generated
 
-clean:
-	rm -rf bin
+baseline: check-api
+	$(TOOLS)/buf build --exclude-source-info --output $(BASELINE)
 
-$(GENERATORS) $(TOOLS)/golangci-lint: tools/versions.mk
+clean:
+	rm -rf bin dist
+
+$(GENERATORS) $(TOOLS)/golangci-lint $(TOOLS)/nfpm: tools/versions.mk
 	GOBIN='$(CURDIR)/$(TOOLS)' go install $(TOOL_$(@F))
 	@touch $@

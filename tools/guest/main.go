@@ -81,7 +81,7 @@ func run(args []string) (int, error) {
 }
 
 func runningKernelWillDo() bool {
-	return exists("/proc/net/ip6_mr_vif") && exists("/usr/lib/frr/pim6d")
+	return exists("/proc/net/ip6_mr_vif") && exists("/usr/lib/frr/pim6d") && exists("/usr/bin/podman") && exists("/lib/systemd/systemd")
 }
 
 // execOnRunningKernel replaces this process with the command, out of reach of the machine's interfaces.

@@ -1,9 +1,9 @@
 // Runtests runs one kind of the project's tests, after installing what that kind needs. It is the
 // Makefile's helper, and runs from the repository's root.
 //
-//	runtests [-run REGEXP] [-flags 'GO TEST FLAGS'] unit|netns|guest PACKAGE...
+//	runtests [-run REGEXP] [-flags 'GO TEST FLAGS'] unit|netns|guest|docker PACKAGE...
 //
-// A netns or guest test is one whose file needs the build tag of that name.
+// A netns, guest or docker test is one whose file needs the build tag of that name.
 package main
 
 import (
@@ -32,10 +32,10 @@ func main() {
 	switch kind := flag.Arg(0); kind {
 	case "unit":
 		err = runUnit(*pattern, strings.Fields(*flags), flag.Args()[1:])
-	case "netns", "guest":
+	case "netns", "guest", "docker":
 		err = runTagged(kind, *pattern, strings.Fields(*flags), flag.Args()[1:])
 	default:
-		err = fmt.Errorf("the kind of test is %q: want unit, netns or guest", kind)
+		err = fmt.Errorf("the kind of test is %q: want unit, netns, guest or docker", kind)
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "runtests:", err)
@@ -76,11 +76,7 @@ func runTagged(tag, pattern string, flags, packages []string) error {
 		fmt.Printf("no %s tests match\n", tag)
 		return nil
 	}
-	prepare := prepareNamespace
-	if tag == "guest" {
-		prepare = prepareGuest
-	}
-	wrapper, err := prepare()
+	wrapper, err := map[string]func() (string, error){"netns": prepareNamespace, "guest": prepareGuest, "docker": prepareDocker}[tag]()
 	if err != nil {
 		return err
 	}
@@ -105,7 +101,12 @@ func runTagged(tag, pattern string, flags, packages []string) error {
 // prepareNamespace returns a command prefix that gives a test the power to make namespaces, and
 // keeps it from the machine's own interfaces.
 func prepareNamespace() (string, error) {
-	if err := host.Install(host.Need{File: "/sbin/bridge", Package: "iproute2"}); err != nil {
+	if err := host.Install(
+		host.Need{File: "/sbin/bridge", Package: "iproute2"},
+		host.Need{File: "git", Package: "git"},
+		host.Need{File: "/usr/lib/python3/dist-packages/grpc_tools", Package: "python3-grpc-tools"},
+		host.Need{File: "/usr/lib/python3/dist-packages/grpc", Package: "python3-grpcio"},
+	); err != nil {
 		return "", err
 	}
 	asRoot := host.AsRoot("unshare", "--net").Args
@@ -134,6 +135,14 @@ func prepareGuest() (string, error) {
 	cmd := exec.Command(runner, "-prepare")
 	cmd.Stderr = os.Stderr
 	return quote(runner), cmd.Run()
+}
+
+// prepareDocker needs no wrapper: the containers are the namespaces.
+func prepareDocker() (string, error) {
+	if exec.Command("docker", "compose", "version").Run() == nil {
+		return "", nil
+	}
+	return "", host.Install(host.Need{File: "docker-compose", Package: "docker-compose"})
 }
 
 // quote writes words the way that go test's -exec reads them.

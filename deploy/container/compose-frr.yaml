@@ -1,0 +1,57 @@
+# The agent and the feed as sidecars of FRR, in its network namespace. See docs/containers.md.
+#
+#   FRR_IMAGE=... FRR_CONFIG=/path/to/etc/frr FRRVTY_GID=... docker compose -f deploy/container/compose-frr.yaml up
+
+x-sidecar: &sidecar
+  image: ${MLD_IMAGE:-mld-agent}
+  network_mode: service:frr
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  restart: unless-stopped
+
+services:
+  frr:
+    image: ${FRR_IMAGE:?name an image of FRR 10.2 or later}
+    cap_add: [NET_ADMIN, NET_RAW, SYS_ADMIN]
+    sysctls:
+      net.ipv6.conf.all.forwarding: "1"
+    networks: [lan, wan]
+    volumes:
+      - ${FRR_CONFIG:?name the directory with daemons and frr.conf}:/etc/frr
+      - vty:/var/run/frr
+
+  agent:
+    <<: *sidecar
+    command: [run, --forwarding=off, --interface=eth0]
+    cap_add: [NET_RAW, NET_ADMIN]
+    volumes: ["api:/run/mld-agent"]
+
+  feed:
+    <<: *sidecar
+    command: [frr]
+    # Without capabilities, root opens pim6d's socket only as a member of its group.
+    group_add: ["${FRRVTY_GID:?give the number of the group frrvty in the FRR image}"]
+    volumes: ["api:/run/mld-agent", "vty:/var/run/frr", "state:/var/lib/mld-agent"]
+    healthcheck:
+      test: [CMD, /usr/bin/mld-agent, frr, status]
+
+# Replace these with the networks of your listeners and of your PIM neighbors.
+networks:
+  lan:
+    internal: true
+    enable_ipv6: true
+    ipam:
+      config:
+        - subnet: fd6d:6c64:2::/64
+  wan:
+    internal: true
+    enable_ipv6: true
+    ipam:
+      config:
+        - subnet: fd6d:6c64:3::/64
+
+volumes:
+  api:
+  vty:
+  state:

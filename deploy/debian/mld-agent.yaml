@@ -1,0 +1,14 @@
+# Name the interfaces to run MLD on, those that streams arrive on included. Then:
+#
+#   mld-agent check /etc/mld-agent/mld-agent.yaml
+#   systemctl enable --now mld-agent
+#
+# /usr/share/doc/mld-agent/examples/mld-agent.yaml has every key.
+
+interfaces:
+  # - name: wan0
+  # - name: lan*
+
+forwarding:
+  mode: kernel              # off beside FRR's pim6d
+  graceful-restart: true    # streams flow on through a restart or an upgrade

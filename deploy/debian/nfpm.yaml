@@ -1,0 +1,30 @@
+# "make dist" packs this, once for each architecture.
+name: mld-agent
+arch: ${ARCH}
+version: ${DEB_VERSION}
+version_schema: none
+section: net
+priority: optional
+maintainer: The mld-agent project
+description: |-
+  MLDv1 and MLDv2 router and proxy for IPv6 multicast
+  It learns which groups the hosts on each link listen to, has the kernel
+  forward them, and streams every change over gRPC, for instance to FRR's pim6d.
+depends: [passwd]
+suggests: [frr (>= 10.2)]
+umask: 0o022
+contents:
+  - {src: "dist/linux-${ARCH}/mld-agent", dst: /usr/bin/mld-agent, expand: true}
+  - {src: deploy/debian/mld-agent.yaml, dst: /etc/mld-agent/mld-agent.yaml, type: config|noreplace}
+  - {src: deploy/debian/default, dst: /etc/default/mld-agent, type: config|noreplace}
+  - {src: deploy/debian/*.service, dst: /usr/lib/systemd/system/}
+  - {src: dist/share/man/*, dst: /usr/share/man/man8/}
+  - {src: dist/share/bash, dst: /usr/share/bash-completion/completions/mld-agent}
+  - {src: dist/share/zsh, dst: /usr/share/zsh/vendor-completions/_mld-agent}
+  - {src: dist/share/fish, dst: /usr/share/fish/vendor_completions.d/mld-agent.fish}
+  - {src: docs/*.md, dst: /usr/share/doc/mld-agent/}
+  - {src: deploy/mld-agent.yaml, dst: /usr/share/doc/mld-agent/examples/mld-agent.yaml}
+scripts:
+  postinstall: deploy/debian/postinst
+  preremove: deploy/debian/prerm
+  postremove: deploy/debian/postrm

@@ -1,0 +1,104 @@
+// Package check holds the manifests to the Kubernetes API's own types. It is a module of its own,
+// which keeps those out of the agent's.
+package check
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	apps "k8s.io/api/apps/v1"
+	core "k8s.io/api/core/v1"
+	"sigs.k8s.io/json"
+	"sigs.k8s.io/yaml"
+)
+
+// decode is as strict as the API server: no unknown, repeated or wrongly cased field.
+func decode(document string, into any) error {
+	converted, err := yaml.YAMLToJSONStrict([]byte(document))
+	if err != nil {
+		return err
+	}
+	faults, err := json.UnmarshalStrict(converted, into)
+	if len(faults) > 0 {
+		return faults[0]
+	}
+	return err
+}
+
+func TestAMisspeltFieldIsRefused(t *testing.T) {
+	if decode("spec: {template: {spec: {hostnetwork: true}}}", &apps.DaemonSet{}) == nil {
+		t.Error("it was accepted")
+	}
+}
+
+func TestManifests(t *testing.T) {
+	for _, name := range []string{"agent.yaml", "agent-frr.yaml"} {
+		t.Run(name, func(t *testing.T) {
+			text, err := os.ReadFile(filepath.Join("..", name))
+			if err != nil {
+				t.Fatal(err)
+			}
+			var (
+				config core.ConfigMap
+				set    apps.DaemonSet
+			)
+			first, second, _ := strings.Cut(string(text), "\n---\n")
+			for document, into := range map[string]any{first: &config, second: &set} {
+				if err := decode(document, into); err != nil {
+					t.Fatal(err)
+				}
+			}
+			if config.GroupVersionKind() != core.SchemeGroupVersion.WithKind("ConfigMap") ||
+				set.GroupVersionKind() != apps.SchemeGroupVersion.WithKind("DaemonSet") {
+				t.Errorf("the kinds are %v and %v", config.TypeMeta, set.TypeMeta)
+			}
+			checkPod(t, set, config)
+			check := exec.Command(os.Getenv("MLD_AGENT_BINARY"), "check", "/dev/stdin")
+			check.Stdin = strings.NewReader(config.Data["mld-agent.yaml"])
+			if output, err := check.CombinedOutput(); err != nil {
+				t.Errorf("check the ConfigMap with MLD_AGENT_BINARY: %v: %s", err, output)
+			}
+		})
+	}
+}
+
+func checkPod(t *testing.T, set apps.DaemonSet, config core.ConfigMap) {
+	t.Helper()
+	pod := set.Spec.Template.Spec
+	for key, value := range set.Spec.Selector.MatchLabels {
+		if set.Spec.Template.Labels[key] != value {
+			t.Errorf("the selector's %s does not match the pod", key)
+		}
+	}
+	if !pod.HostNetwork || pod.Volumes[0].ConfigMap.Name != config.Name {
+		t.Error("the pod lacks the host's network, or its ConfigMap")
+	}
+	for _, c := range pod.Containers {
+		for _, mount := range c.VolumeMounts {
+			if !slices.ContainsFunc(pod.Volumes, func(v core.Volume) bool { return v.Name == mount.Name }) {
+				t.Errorf("%s mounts %s, which is no volume", c.Name, mount.Name)
+			}
+		}
+		if c.Name != "frr" {
+			checkOurs(t, c, config.Data["mld-agent.yaml"]+strings.Join(c.Args, " "))
+		}
+	}
+}
+
+func checkOurs(t *testing.T, c core.Container, settings string) {
+	t.Helper()
+	s := c.SecurityContext
+	excess := slices.ContainsFunc(s.Capabilities.Add, func(c core.Capability) bool { return c != "NET_RAW" && c != "NET_ADMIN" })
+	if excess || !slices.Equal(s.Capabilities.Drop, []core.Capability{"ALL"}) || !*s.ReadOnlyRootFilesystem || *s.AllowPrivilegeEscalation {
+		t.Errorf("%s has more privilege than it needs: %v", c.Name, s)
+	}
+	for _, probe := range []*core.Probe{c.LivenessProbe, c.ReadinessProbe} {
+		if address := probe.HTTPGet.Host + ":" + probe.HTTPGet.Port.String(); !strings.Contains(settings, address) {
+			t.Errorf("%s is probed at %s, where it does not listen", c.Name, address)
+		}
+	}
+}

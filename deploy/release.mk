@@ -1,0 +1,36 @@
+# What is shipped. The Makefile includes this.
+
+ARCHES ?= amd64 arm64
+IMAGE  ?= mld-agent
+
+# v1.2.3-4-gabc becomes 1.2.3+4.gabc, which follows 1.2.3, and v1.2.3-rc1 becomes 1.2.3~rc1, which precedes it.
+DEB_VERSION := $(shell echo '$(VERSION)' | sed -E 's/^v//; s/-(alpha|beta|rc)/~\1/; s/-/+/; s/-/./g')
+
+# The tests of the package and of the image need them built; a narrower PKG spares the wait.
+SHIPPED := $(if $(filter ./... ./test/... ./test/shipped,$(PKG)),dist image)
+
+.PHONY: binaries dist image
+
+binaries:
+	set -e; for arch in $(ARCHES); do \
+		GOARCH=$$arch go build -ldflags '-s -w -X main.version=$(VERSION)' -o dist/linux-$$arch/ ./cmd/...; \
+	done
+
+dist: binaries build $(TOOLS)/nfpm
+	rm -rf dist/share dist/*.deb
+	mkdir -p dist/share/man
+	go run -tags man ./cmd/mld-agent man dist/share/man
+	gzip -9n dist/share/man/*
+	set -e; for shell in bash zsh fish; do bin/mld-agent completion $$shell >dist/share/$$shell; done
+	set -e; for arch in $(ARCHES); do \
+		ARCH=$$arch DEB_VERSION='$(DEB_VERSION)' $(TOOLS)/nfpm package --config deploy/debian/nfpm.yaml --packager deb --target dist; \
+	done
+	cd dist && sha256sum *.deb linux-*/mld-* >SHA256SUMS
+
+image: binaries
+	set -e; for arch in $(ARCHES); do \
+		docker build --quiet --no-cache --platform linux/$$arch --build-arg VERSION='$(VERSION)' --tag $(IMAGE):$$arch \
+			--file deploy/container/Dockerfile dist/linux-$$arch; \
+		docker save --output dist/image-$$arch.tar $(IMAGE):$$arch; \
+	done
+	$(if $(filter $(shell go env GOHOSTARCH),$(ARCHES)),docker tag $(IMAGE):$(shell go env GOHOSTARCH) $(IMAGE):latest)
