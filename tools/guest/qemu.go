@@ -57,7 +57,11 @@ func runInGuest(ctx context.Context, img image, args []string) (int, error) {
 		fmt.Fprintln(os.Stderr, "guest: KVM does not work here; emulating instead")
 	}
 	for attempt := 1; ; attempt++ {
-		status, err := m.boot(ctx, "tcg,thread=multi", emulatedBootTimeout)
+		accelerator := "tcg,thread=multi"
+		if attempt == emulatedAttempts {
+			accelerator = "tcg,thread=single" // slower, but no two CPUs run at once
+		}
+		status, err := m.boot(ctx, accelerator, emulatedBootTimeout)
 		if attempt == emulatedAttempts || ctx.Err() != nil || !emulatorFailed(err) {
 			return status, err
 		}
