@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -48,19 +49,23 @@ func (f *benchFlags) run(cmd *cobra.Command) error {
 	case f.runs < 1:
 		return errors.New("--runs must be at least 1")
 	}
-	var failures []error
+	failures := 0
 	for _, work := range works {
 		if work.Routed != f.routed {
 			cmd.PrintErrf("%s: left for a run with --routed=%t\n", work.Name, work.Routed)
 			continue
 		}
 		figures, err := work.Measure(cmd.Context(), cmp.Or(f.agent, nearbyAgent()), f.runs)
-		if failures = append(failures, err, writeFigures(cmd.OutOrStdout(), figures)); cmd.Context().Err() != nil {
-			break
+		if err := cmp.Or(context.Cause(cmd.Context()), writeFigures(cmd.OutOrStdout(), figures)); err != nil {
+			return err
+		}
+		if err != nil {
+			failures++
+			cmd.PrintErrln(err)
 		}
 	}
-	if err := errors.Join(failures...); err != nil {
-		return exitError{exitFailed, err}
+	if failures > 0 {
+		return exitError{exitFailed, fmt.Errorf("%d works failed", failures)}
 	}
 	return nil
 }

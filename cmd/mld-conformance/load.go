@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"math"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -47,7 +48,7 @@ func (f *loadFlags) check() error {
 	switch {
 	case f.link == "":
 		return errors.New("name the interface to send on with --link0")
-	case min(f.Groups, f.Hosts, f.rounds) < 1 || !(f.rate >= 1):
+	case min(f.Groups, f.Hosts, f.rounds) < 1 || math.IsNaN(f.rate) || f.rate < 1:
 		return errors.New("--groups, --hosts, --rounds and --rate must be at least 1")
 	case f.PerReport < 0 || f.Sources < 0 || f.Sources > 65535:
 		return errors.New("--records must not be negative, and --sources must be from 0 to 65535")
@@ -86,7 +87,7 @@ func (f *loadFlags) run(cmd *cobra.Command) error {
 	}
 	defer sender.Close()
 	start := time.Now()
-	if err := sender.Pace(cmd.Context(), link.Index, packets, f.rounds*len(packets), f.rate); err != nil {
+	if err := sender.Pace(cmd.Context(), link.Index, packets, f.rounds*len(packets), min(f.rate, math.MaxInt32)); err != nil {
 		return err
 	}
 	cmd.Printf("sent %d reports in %v\n", f.rounds*len(packets), time.Since(start).Round(time.Millisecond))

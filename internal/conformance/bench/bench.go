@@ -83,7 +83,7 @@ type run struct {
 }
 
 func (r *run) perform(ctx context.Context, work func(*run)) (err error) {
-	ctx, cancel := context.WithTimeout(ctx, runPatience)
+	ctx, cancel := context.WithTimeoutCause(ctx, runPatience, fmt.Errorf("it still waits for the device after %v", runPatience))
 	defer cancel()
 	r.ctx, r.abort = context.WithCancelCause(ctx)
 	r.tasks.Go(func() {

@@ -70,10 +70,13 @@ func eventDelays(held int) func(*run) {
 		const lastListenerTime = 2 * time.Second
 		reports, leaves := must(probeListeners(500).Reports())(r), must(probeListeners(500).Leaves())(r)
 		late := plain.delays(leaves, 5*time.Millisecond)
-		r.recordTime("leave to -, beyond the 2 s of queries, p99", percentile(late, 99)-lastListenerTime)
+		r.require(percentile(late, 0) >= lastListenerTime, "a group went after %v", percentile(late, 0))
+		r.recordTime("leave to -, beyond the 2 s of queries, worst", percentile(late, 100)-lastListenerTime)
 
 		fast.delays(reports, time.Millisecond)
-		r.recordTime("fast leave to -, p99", percentile(fast.delays(leaves, time.Millisecond), 99))
+		prompt := fast.delays(leaves, time.Millisecond)
+		r.recordTime("fast leave to -, p99", percentile(prompt, 99))
+		r.recordTime("fast leave to -, worst", percentile(prompt, 100))
 		l.awaitGroups(held + len(joins) - len(leaves))
 	}
 }

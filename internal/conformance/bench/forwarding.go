@@ -3,11 +3,12 @@ package bench
 import (
 	"context"
 	"errors"
-	"io"
 	"slices"
 	"time"
 
-	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+
 	"github.com/mld-agent/mld-agent/internal/conformance/load"
 	"github.com/mld-agent/mld-agent/internal/conformance/tester"
 	"github.com/mld-agent/mld-agent/internal/conformance/wire"
@@ -57,7 +58,9 @@ func firstPacket(r *run) {
 			}
 		}
 		stop()
-		<-stopped
+		if sendErr := <-stopped; !errors.Is(sendErr, context.Canceled) {
+			err = errors.Join(err, sendErr)
+		}
 		r.check(err)
 	}
 	r.recordTime("report to first packet, median", percentile(delays, 50))
@@ -76,7 +79,7 @@ var routed = []string{"--interface=lan*", "--query-interval=30m", "--route-idle-
 func throughput(r *run) {
 	const rounds, packets = 5, 20_000
 	l, listeners := r.newRoutedLab(), load.Listeners{Groups: 1}
-	stream := r.streams(listeners)
+	stream := slices.Repeat(r.streams(listeners), 64) // a batch for each system call
 	forwarded := func() int {
 		return int(must(l.hosts.Netlink.LinkByIndex(l.far[0].Index))(r).Attrs().Statistics.RxPackets)
 	}
@@ -116,26 +119,30 @@ func churnsRoutes(routes int) func(*run) {
 		}
 		r.recordEach("CPU to add a route", l.cost(func() { feed(1, r.streams(listeners), 200) }), routes)
 		joins, leaves := must(listeners.Reports())(r), must(listeners.Leaves())(r)
-		r.recordEach("CPU to change a route", l.cost(func() {
-			for _, packets := range [][][]byte{joins, leaves, joins} {
-				feed(0, packets, 32)
-			}
-		}), 3*routes)
-		forwarding := l.routesWithOutputs()
-		r.require(forwarding == routes, "%d of %d routes forward", forwarding, routes)
+		var cost time.Duration
+		for n, packets := range [][][]byte{joins, leaves, joins} {
+			cost += l.cost(func() { feed(0, packets, 32) })
+			forwarding, want := l.routesWithOutputs(), routes*(1-n%2)
+			r.require(forwarding == want, "%d routes forward, and not %d", forwarding, want)
+		}
+		r.recordEach("CPU to change a route", cost, 3*routes)
 	}
 }
 
+// routesWithOutputs asks the kernel.
 func (l *lab) routesWithOutputs() (count int) {
-	stream := must(l.client.API().ListRoutes(l.ctx, &mldv1.ListRoutesRequest{}))(l.run)
-	for {
-		chunk, err := stream.Recv()
-		if errors.Is(err, io.EOF) {
-			return count
-		}
-		l.check(err)
-		for _, route := range chunk.GetRoutes() {
-			count += len(route.GetOutgoingInterfaces())
-		}
-	}
+	l.check(l.router.Do(func() error {
+		request := nl.NewNetlinkRequest(unix.RTM_GETROUTE, unix.NLM_F_DUMP)
+		request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: familyIPv6Multicast}})
+		return request.ExecuteIter(unix.NETLINK_ROUTE, unix.RTM_NEWROUTE, func(route []byte) bool {
+			attributes, _ := nl.ParseRouteAttrAsMap(route[unix.SizeofRtMsg:]) // one that is unreadable has none
+			if len(attributes[unix.RTA_MULTIPATH].Value) > 0 {
+				count++
+			}
+			return true
+		})
+	}))
+	return count
 }
+
+const familyIPv6Multicast = 129 // RTNL_FAMILY_IP6MR

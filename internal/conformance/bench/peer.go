@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"context"
 	"slices"
 	"time"
 
@@ -18,6 +19,12 @@ type peer struct {
 	sender       *load.Socket
 }
 
+// program is a device that is a process.
+type program interface {
+	Pid() int
+	Drops(context.Context) (int, error)
+}
+
 func (r *run) startPeer(version int, routes bool) *peer {
 	var d tester.Device = device.Bridge{}
 	switch r.device {
@@ -31,8 +38,8 @@ func (r *run) startPeer(version int, routes bool) *peer {
 	p := &peer{process: process{run: r}, Instance: must(d.Open(r.ctx, tester.Setup{Role: tester.Router, Version: version, Timers: timers}))(r)}
 	r.atEnd(p.Close)
 	r.check(p.Start(r.ctx))
-	if withPid, ok := p.Instance.(interface{ Pid() int }); ok {
-		p.pid = withPid.Pid()
+	if running, ok := p.Instance.(program); ok {
+		p.pid = running.Pid()
 	}
 	p.link0, p.link1 = p.Links()
 	p.sender = r.newSender(p.link0.Namespace)
@@ -66,4 +73,8 @@ func (p *peer) requireHeld(l load.Listeners) {
 		}
 	}
 	p.require(held == l.Groups, "it holds %d of %d groups", held, l.Groups)
+	if running, ok := p.Instance.(program); ok { // a refresh makes up for a lost report, and hides it
+		drops := must(running.Drops(p.ctx))(p.run)
+		p.require(drops == 0, "it lost %d packets", drops)
+	}
 }

@@ -26,7 +26,7 @@ func (p process) cpu() time.Duration {
 
 // rest waits until the process has been all but idle for a period.
 func (p process) rest(period time.Duration) {
-	for before := time.Duration(-time.Hour); ; p.sleep(period) {
+	for before := -time.Hour; ; p.sleep(period) {
 		now := p.cpu()
 		if now-before < period/50 {
 			return

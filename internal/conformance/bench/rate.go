@@ -58,6 +58,7 @@ func highestRate(records int) func(*run) {
 		const flatOut = 1e9
 		rate, _ := try(50_000, flatOut)
 		rate, whole := try(int(2*rate), flatOut)
+		r.record("the sender's limit", "1000/s", rate/1000)
 		for !whole {
 			rate, whole = try(int(2*rate), rate*0.9)
 		}

@@ -2,7 +2,10 @@ package bench
 
 import (
 	"fmt"
+	"net/netip"
+	"os/exec"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
@@ -60,17 +63,22 @@ interfaces: [{name: "lan*"}, {name: %s, query-interval: %v, query-max-response-t
 			cycle, linkName(links), probeInterval), "--forwarding=off")
 		s.hold()
 		s.snapshot()
+		s.answer(0)
 		r.recordTime("latest query while all expire", s.latestQuery(func() { s.awaitHeld(0) }))
-		s.answer()
+		s.answer(cycle / 2)
 		s.awaitHeld(links * groupsPerLink)
-		r.recordTime("latest query while all links go down", s.latestQuery(func() {
-			for _, link := range s.near[:links] {
-				r.check(link.SetDown())
-			}
-			s.awaitHeld(0)
-		}))
+		r.recordTime("latest query while all links go down", s.latestQuery(s.dropLinks))
 		r.recordSize("peak memory", s.peakResident())
 	}
+}
+
+// dropLinks takes all but the probe link down in one request.
+func (s *site) dropLinks() {
+	s.check(s.router.Netlink.LinkSetGroup(s.near[s.links].Link(), 1))
+	start := time.Now()
+	s.check(must(s.router.Start(exec.Command("ip", "link", "set", "group", "0", "down")))(s.run).Wait())
+	s.recordTime("the kernel's time to take them down", time.Since(start))
+	s.awaitHeld(0)
 }
 
 func (s *site) timeQueries(ifindex int, packet []byte) {
@@ -95,11 +103,11 @@ func (s *site) latestQuery(during func()) time.Duration {
 	return max(s.lateness, time.Since(s.lastQuery)-probeInterval)
 }
 
-// answer has every link report, spread over half a cycle as answers to queries are.
-func (s *site) answer() {
+// answer has every link report, spread over a time as answers to queries are.
+func (s *site) answer(spread time.Duration) {
 	start := time.Now()
 	for n, link := range s.far[:s.links] {
-		load.SleepUntil(start.Add(cycle / 2 * time.Duration(n) / time.Duration(s.links)))
+		load.SleepUntil(start.Add(spread * time.Duration(n) / time.Duration(s.links)))
 		s.check(s.sender.Send(link.Index, s.reports...))
 	}
 }
@@ -122,13 +130,24 @@ func (s *site) hold() {
 	const cycles = 3
 	entries := s.links * groupsPerLink
 	before := s.cpu()
-	s.answer()
+	s.answer(cycle / 2)
+	s.sleep(time.Second) // for the garbage collector
 	s.recordEach("CPU to learn an entry", s.cpu()-before, entries)
 	stream, held := s.watch(client.WatchOptions{})
 	s.require(held == entries, "it holds %d of %d groups", held, entries)
-	defer stream.Close()
+	var over atomic.Bool
+	defer func() {
+		over.Store(true)
+		stream.Close()
+	}()
 	s.tasks.Go(func() {
-		for response, err := stream.Recv(); err == nil; response, err = stream.Recv() {
+		for {
+			response, err := stream.Recv()
+			if over.Load() {
+				return
+			}
+			s.check(err)
+			s.require(response.Kind != mldv1.WatchResponse_KIND_SNAPSHOT_BEGIN, "the subscriber fell behind")
 			for _, event := range response.Events {
 				s.require(event.Kind != client.Removed, "a false leave: %v", event)
 			}
@@ -136,7 +155,7 @@ func (s *site) hold() {
 	})
 	before, start := s.cpu(), time.Now()
 	for n := range cycles {
-		s.answer()
+		s.answer(cycle / 2)
 		s.sleep(time.Until(start.Add(time.Duration(n+1) * cycle)))
 	}
 	s.recordEach("CPU for an entry and a cycle", s.cpu()-before, cycles*entries)
@@ -146,7 +165,7 @@ func (s *site) hold() {
 
 // snapshot times a new subscriber, while a probe shows how long reports wait.
 func (s *site) snapshot() {
-	const gap, probes = 2 * time.Millisecond, 1500
+	const gap, probes = 2 * time.Millisecond, 2500
 	p, reports := s.newProbe(s.links), must(probeListeners(probes).Reports())(s.run)
 	delays := make(chan []time.Duration, 1)
 	s.tasks.Go(func() {
@@ -154,10 +173,11 @@ func (s *site) snapshot() {
 		delays <- p.delays(reports, gap)
 	})
 	start := time.Now()
-	stream, held := s.watch(client.WatchOptions{})
+	stream, held := s.watch(client.WatchOptions{Groups: []netip.Prefix{netip.PrefixFrom(load.Listeners{}.Group(0), 104)}})
 	s.recordTime("snapshot", time.Since(start))
+	s.require(time.Since(start) < gap*probes, "the snapshot has outlasted the probes")
 	stream.Close()
-	s.require(held >= s.links*groupsPerLink, "the snapshot holds %d groups", held)
+	s.require(held == s.links*groupsPerLink, "the snapshot holds %d groups", held)
 	waits := <-delays
 	s.check(nil)
 	s.recordTime("longest wait of a report meanwhile", percentile(waits, 100))

@@ -40,7 +40,7 @@ func servesSubscribers(count int) func(*run) {
 		r.recordEach("CPU for a change and a subscriber", l.cost(func() {
 			r.check(l.sender.Pace(r.ctx, l.far[0].Index, churn, changes/records, changesPerSecond/records))
 			readers.Wait()
-		}), changes*count)
+		}), changes*(count-1))
 		r.recordSize("peak memory", l.peakResident())
 		resyncs := l.statistics().GetAgent().GetSubscriberResyncs()
 		r.require(resyncs == 1, "%d subscribers were made to start over, and not just the stalled one", resyncs)

@@ -41,7 +41,7 @@ func (a agent) Describe() string { return a.version }
 func (agent) Roles() []tester.Role { return []tester.Role{tester.Router, tester.Listener} }
 
 func (a agent) Open(_ context.Context, setup tester.Setup) (tester.Instance, error) {
-	r, err := newRig(tester.DeviceAddress, setup.Role == tester.Router && KernelForwards())
+	r, err := newRig(tester.DeviceAddress, setup.Role == tester.Router && kernelForwards())
 	if err != nil {
 		return nil, err
 	}
@@ -153,6 +153,15 @@ func (a *agentInstance) Listen(ctx context.Context, socket int, group netip.Addr
 		return a.sockets[socket].Join(link0Name, group, filter.Sources...)
 	}
 	return a.sockets[socket].JoinSources(link0Name, group, filter.Sources...)
+}
+
+// Drops is for the benchmark: the packets that its sockets had no room for.
+func (a *agentInstance) Drops(ctx context.Context) (sum int, err error) {
+	statistics, err := a.client.API().GetStatistics(ctx, &mldv1.GetStatisticsRequest{})
+	for _, i := range statistics.GetInterfaces() {
+		sum += int(i.GetKernelDrops())
+	}
+	return sum, err
 }
 
 // Pid is for the benchmark.

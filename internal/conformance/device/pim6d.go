@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"os/exec"
+	"strconv"
 	"strings"
 	"time"
 
@@ -24,7 +26,7 @@ type pim6d struct {
 // NewPim6d returns the device that the installed FRR is. Unless it routes, it has neither PIM
 // nor an RP, and so does the least work for a group.
 func NewPim6d(ctx context.Context, routes bool) (tester.Device, error) {
-	if !KernelForwards() {
+	if !kernelForwards() {
 		return nil, errors.New("pim6d needs a kernel with IPv6 multicast routing")
 	}
 	output, err := exec.CommandContext(ctx, "/usr/lib/frr/pim6d", "--version").Output()
@@ -135,6 +137,18 @@ func (p *pim6dInstance) Groups(context.Context) (map[netip.Addr]tester.State, er
 		}
 	}
 	return groups, nil
+}
+
+// Drops is for the benchmark: the last column of its MLD sockets, whose "port" is ICMPv6.
+func (p *pim6dInstance) Drops(context.Context) (sum int, err error) {
+	table, err := os.ReadFile(fmt.Sprintf("/proc/%d/net/raw6", p.Pid()))
+	for line := range strings.Lines(string(table)) {
+		if fields := strings.Fields(line); strings.HasSuffix(fields[1], ":003A") {
+			drops, parseErr := strconv.Atoi(fields[len(fields)-1])
+			sum, err = sum+drops, errors.Join(err, parseErr)
+		}
+	}
+	return sum, err
 }
 
 // Pid is for the benchmark.

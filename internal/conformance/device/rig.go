@@ -26,8 +26,8 @@ type rig struct {
 	tester0, tester1 *netlab.Interface
 }
 
-// KernelForwards reports whether the running kernel has IPv6 multicast routing.
-func KernelForwards() bool {
+// kernelForwards reports whether the running kernel has IPv6 multicast routing.
+func kernelForwards() bool {
 	_, err := os.Stat("/proc/net/ip6_mr_vif")
 	return err == nil
 }

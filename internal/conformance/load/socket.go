@@ -107,7 +107,7 @@ func (s *Socket) Send(ifindex int, packets ...[]byte) error {
 func (s *Socket) Pace(ctx context.Context, ifindex int, packets [][]byte, count int, rate float64) error {
 	start := time.Now()
 	for sent := 0; sent < count && ctx.Err() == nil; {
-		due := min(int(time.Since(start).Seconds()*rate)+1, count)
+		due := int(min(time.Since(start).Seconds()*rate+1, float64(count)))
 		if due == sent {
 			SleepUntil(start.Add(time.Duration(float64(sent) / rate * float64(time.Second))))
 			continue

@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/mld-agent/mld-agent/internal/conformance/wire"
 	"github.com/mld-agent/mld-agent/internal/netlab"
@@ -30,7 +29,6 @@ const (
 
 // The addresses of the test network. The device's own lies between Lower and Higher.
 var (
-	Lowest        = netip.MustParseAddr("fe80::1")
 	Lower         = netip.MustParseAddr("fe80::2")
 	DeviceAddress = netip.MustParseAddr("fe80::100") // of a device that the tester sets up
 	Higher        = netip.MustParseAddr("fe80::ffff:ffff:ffff:fff0")
@@ -121,50 +119,4 @@ func (s State) String() string {
 func SameSet(a, b []netip.Addr) bool {
 	sorted := func(s []netip.Addr) []netip.Addr { return slices.SortedFunc(slices.Values(s), netip.Addr.Compare) }
 	return slices.Equal(sorted(a), sorted(b))
-}
-
-// Timers are the values that the device is set to, and is held to.
-type Timers struct {
-	Robustness           int
-	QueryInterval        time.Duration // whole seconds, under 128
-	ResponseInterval     time.Duration
-	LastListenerInterval time.Duration
-	// The Unsolicited Report Intervals.
-	UnsolicitedV1, UnsolicitedV2 time.Duration
-	// Tolerance is how far off any time may be.
-	Tolerance time.Duration
-	// RFC9777 gives an MLDv2 router's listening interval two response intervals.
-	RFC9777 bool
-}
-
-// DefaultTimers returns the RFCs' defaults.
-func DefaultTimers() Timers {
-	return Timers{2, 125 * time.Second, 10 * time.Second, time.Second, 10 * time.Second, time.Second, 400 * time.Millisecond, false}
-}
-
-// ScaledTimers returns timers at which a case takes seconds.
-func ScaledTimers() Timers {
-	return Timers{2, 4 * time.Second, 2 * time.Second, time.Second, 2 * time.Second, time.Second, 400 * time.Millisecond, false}
-}
-
-// ListeningInterval is RFC 3810 §9.4, and also the older-version timeouts of §9.12 and §9.13.
-func (t Timers) ListeningInterval() time.Duration {
-	interval := time.Duration(t.Robustness)*t.QueryInterval + t.ResponseInterval
-	if t.RFC9777 {
-		interval += t.ResponseInterval
-	}
-	return interval
-}
-
-// OtherQuerierInterval is RFC 3810 §9.5.
-func (t Timers) OtherQuerierInterval() time.Duration {
-	return time.Duration(t.Robustness)*t.QueryInterval + t.ResponseInterval/2
-}
-
-// StartupInterval is RFC 3810 §9.6.
-func (t Timers) StartupInterval() time.Duration { return t.QueryInterval / 4 }
-
-// LastListenerTime is RFC 3810 §9.10.
-func (t Timers) LastListenerTime() time.Duration {
-	return time.Duration(t.Robustness) * t.LastListenerInterval
 }
