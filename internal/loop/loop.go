@@ -29,8 +29,8 @@ var ErrStuck = errors.New("the event loop does not answer")
 // ready descriptors, so a flooded one gets no more than its share.
 const descriptorsPerTurn = 64
 
-// quietTurns is how many turns without sleep do not yet count as busy.
-const quietTurns = 8
+// quietTasks is how many tasks without sleep do not yet count as busy.
+const quietTasks = 8
 
 // Timers is the owner of the loop's deadlines.
 type Timers interface {
@@ -52,12 +52,12 @@ type Loop struct {
 	wakeup   *os.File
 	handlers map[int32]Handler
 
-	events    [descriptorsPerTurn]unix.EpollEvent
-	ready     int
-	pollErr   error
-	pollFunc  func(uintptr) bool // pollOrRest, bound once so that waiting does not allocate
-	armed     deadline.Time
-	busyTurns int // since it last slept
+	events   [descriptorsPerTurn]unix.EpollEvent
+	ready    int
+	pollErr  error
+	pollFunc func(uintptr) bool // pollOrRest, bound once so that waiting does not allocate
+	armed    deadline.Time
+	tasks    int // descriptors and rounds of timers served since it last slept
 
 	mu      sync.Mutex
 	calls   []call
@@ -233,7 +233,7 @@ func (l *Loop) pollOrRest(uintptr) bool {
 	if l.poll() {
 		return true
 	}
-	l.busyTurns = 0
+	l.tasks = 0
 	return false
 }
 
@@ -243,14 +243,14 @@ func (l *Loop) poll() bool {
 	if err != nil && !errors.Is(err, unix.EINTR) {
 		l.pollErr = err
 	}
-	l.busyTurns++
+	l.tasks += max(ready, 1)
 	return ready != 0
 }
 
 // epollWait never blocks. An ordinary system call wakes the runtime's monitor thread, which costs
 // more than a lone report does. But a loop that stays busy must wake it, or is never preempted.
 func (l *Loop) epollWait() (int, error) {
-	if l.busyTurns > quietTurns {
+	if l.tasks > quietTasks {
 		return unix.EpollWait(l.epollFD, l.events[:], 0)
 	}
 	ready, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(l.epollFD), uintptr(unsafe.Pointer(&l.events)), descriptorsPerTurn, 0, 0, 0)
