@@ -98,6 +98,8 @@ func (p *pcapng) nextBlock() (kind uint32, body []byte, err error) {
 		*p = pcapng{input: p.input, order: binary.LittleEndian, block: p.block, taken: map[string]bool{}}
 		if string(header[8:]) == "\x1a\x2b\x3c\x4d" {
 			p.order = binary.BigEndian
+		} else if string(header[8:]) != "\x4d\x3c\x2b\x1a" {
+			return 0, nil, errors.New("a section states no byte order")
 		}
 	}
 	kind, size := p.order.Uint32(header), int64(p.order.Uint32(header[4:]))

@@ -133,6 +133,7 @@ func TestUnfitFilesFailInBoundedMemory(t *testing.T) {
 		{"unpack it first", octets("28b52ffd 00")},
 		{"cut off in its header", plainPcap(Ethernet)[:10]},
 		{"cut off in its header", section(little)[:10]},
+		{"states no byte order", block(little, blockSection, 0, 0, 0, 0)},
 		{"link type 105 is not supported", plainPcap(105)},
 		{"a frame claims 2147483632 octets", slices.Concat(plainPcap(Ethernet), fields(little, 0, 0, huge, huge), filler)},
 		{"a block claims 2147483632 octets", pcapngFile(little, fields(little, blockPacket, huge), filler)},
