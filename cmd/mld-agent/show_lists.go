@@ -91,11 +91,13 @@ func showGroups(ctx context.Context, r showRequest) error {
 	}
 	return listing[*mldv1.Group]{
 		key:    "groups",
-		header: []any{"INTERFACE", "GROUP", "MODE", "SOURCE", "FORWARD", "EXPIRES", "UPTIME", "MLD", "REPORTER"},
+		header: groupHeader,
 		rows:   groupRows,
 		object: groupObject,
 	}.print(r, streamItems(stream, (*mldv1.ListGroupsResponse).GetGroups))
 }
+
+var groupHeader = []any{"INTERFACE", "GROUP", "MODE", "SOURCE", "FORWARD", "EXPIRES", "UPTIME", "MLD", "REPORTER"}
 
 // groupRows gives each source a full row, so that grep finds all about it.
 func groupRows(table *textTable, g *mldv1.Group) {

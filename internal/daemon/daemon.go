@@ -6,6 +6,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"slices"
+	"time"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
@@ -127,4 +128,19 @@ func (d *daemon) warnOfMissingInterfaces(ctx context.Context) {
 			}
 		}
 	})
+}
+
+// leaveGroups tells the network that the host side listens no more, with the
+// usual retransmissions as far as they fit in a bounded time. An agent that
+// expects a successor says nothing.
+func (d *daemon) leaveGroups() {
+	if d.forwarding.guard.HasKeeper() {
+		return
+	}
+	const patience = 8 * time.Second
+	start := d.loop.Now()
+	d.engine.LeaveAll(start)
+	for next := start; next <= start.Add(patience); next = d.engine.SendLeaves(d.loop.Now()) {
+		time.Sleep(next.Sub(d.loop.Now()))
+	}
 }

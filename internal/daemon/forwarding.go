@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"go.uber.org/zap"
 
@@ -88,20 +87,5 @@ func (d *daemon) closeForwarding() error {
 		return d.forwarding.kernel.Detach()
 	default:
 		return d.forwarding.kernel.Close()
-	}
-}
-
-// leaveGroups tells the network that the host side listens no more, with the
-// usual retransmissions as far as they fit in a bounded time. An agent that
-// expects a successor says nothing.
-func (d *daemon) leaveGroups() {
-	if d.forwarding.guard.HasKeeper() {
-		return
-	}
-	const patience = 8 * time.Second
-	start := d.loop.Now()
-	d.engine.LeaveAll(start)
-	for next := start; next <= start.Add(patience); next = d.engine.SendLeaves(d.loop.Now()) {
-		time.Sleep(next.Sub(d.loop.Now()))
 	}
 }

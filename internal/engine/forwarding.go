@@ -50,8 +50,6 @@ func (e *Engine) incoming(key mroute.Key, reversePath int) int {
 	return i.link.Index
 }
 
-func (e *Engine) isProxy() bool { return len(e.config.Upstreams) > 0 }
-
 func (e *Engine) forwardsAsNonQuerier(i *iface) bool {
 	if set := i.config.ForwardAsNonQuerier; set != nil {
 		return *set

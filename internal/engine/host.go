@@ -9,7 +9,6 @@ import (
 	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/notify"
 )
 
 // ErrUnknownInterface refuses a join on an interface that the agent does not follow.
@@ -97,60 +96,6 @@ func (e *Engine) advanceHost(now deadline.Time, i *iface) {
 		e.send(now, i, &message)
 		if i.router != nil {
 			i.router.Receive(now, &mld.Packet{Source: i.address, Destination: message.Target(), Message: message})
-		}
-	}
-}
-
-// joinStatic has an upstream report its static groups, and no longer the old ones.
-func (e *Engine) joinStatic(now deadline.Time, upstream *iface, old map[netip.Addr]filter.Filter) {
-	static := upstream.config.Router.Static
-	for _, groups := range []map[netip.Addr]filter.Filter{static, old} {
-		for group := range groups {
-			upstream.host.Relay(now, upstream.socket, group, static[group])
-		}
-	}
-	e.schedule(upstream)
-}
-
-// relay passes a downstream's changed groups on to the upstreams. The end of
-// learning changes those that it has inherited.
-func (e *Engine) relay(now deadline.Time, from *iface, changes []notify.Change) {
-	if from.router == nil || !from.router.Learning() {
-		e.disinherit(now, from)
-	}
-	if !e.isProxy() {
-		return
-	}
-	for n := range changes {
-		if n == 0 || changes[n].Group != changes[n-1].Group {
-			e.relayGroup(now, from, changes[n].Group)
-		}
-	}
-}
-
-func (e *Engine) relayAll(now deadline.Time, from *iface) {
-	if e.isProxy() && from.router != nil {
-		for _, group := range from.router.Addresses() {
-			e.relayGroup(now, from, group)
-		}
-		for group := range e.inherited(from) {
-			e.relayGroup(now, from, group)
-		}
-	}
-}
-
-// relayGroup makes each downstream a socket on each upstream, which gives the
-// merge of RFC 4605 §4.1.
-func (e *Engine) relayGroup(now deadline.Time, from *iface, group netip.Addr) {
-	var wanted filter.Filter
-	if from.router != nil {
-		wanted = e.withInherited(from, group, from.router.Filter(group))
-	}
-	for _, upstream := range e.config.Upstreams {
-		if to := e.byName[upstream.Name]; to != nil { // nil while a reload replaces it
-			share := e.config.Upstreams.Share(upstream, group, wanted)
-			to.host.Relay(now, from.socket, group, to.config.Router.Policy.Restrict(group, share))
-			e.schedule(to)
 		}
 	}
 }

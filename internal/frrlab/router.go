@@ -139,16 +139,6 @@ func (r *Router) StopPim6d() error {
 // KillPim6d sends SIGKILL, and waits until pim6d is gone.
 func (r *Router) KillPim6d() { r.pim6d.Kill() }
 
-// RestartPim6d stops pim6d if it runs, and starts it again.
-func (r *Router) RestartPim6d() error {
-	if r.Pim6dRunning() {
-		if err := r.StopPim6d(); err != nil {
-			return err
-		}
-	}
-	return r.StartPim6d()
-}
-
 // Pim6dRunning reports whether the pim6d started last is alive. Nothing restarts it unasked.
 func (r *Router) Pim6dRunning() bool { return r.pim6d != nil && !ended(r.pim6d) }
 

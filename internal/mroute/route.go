@@ -8,12 +8,11 @@ import (
 	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/mld"
 )
 
 // ErrLimit is reported to OnError when a wanted stream is refused.
 var ErrLimit = errors.New("the limit on multicast routes is reached")
-
-const linkLocalScope = 2 // RFC 4291 section 2.7
 
 type route struct {
 	deadline.Slot // in Table.checks
@@ -155,10 +154,10 @@ func (t *Table) decide(r *route) (incoming int, e entry) {
 
 // mayLeaveLink applies RFC 4007 section 9, as the kernel does not for sources.
 func mayLeaveLink(key Key) bool {
-	return key.Group.As16()[1]&0x0f > linkLocalScope && isRoutable(key.Source)
+	return mld.IsRoutable(key.Group) && isGlobalSource(key.Source)
 }
 
-func isRoutable(source netip.Addr) bool { return source.IsGlobalUnicast() && !source.Is4In6() }
+func isGlobalSource(source netip.Addr) bool { return source.IsGlobalUnicast() && !source.Is4In6() }
 
 // reversePath picks one of our interfaces among the paths to the source: the one
 // on which the stream arrived if it can. It returns 0 if there is none.

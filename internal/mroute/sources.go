@@ -84,7 +84,7 @@ func (t *Table) sourceFor(address netip.Addr) *source {
 
 // lookUp reports whether the paths to s have changed. On failure they stay.
 func (t *Table) lookUp(s *source) bool {
-	if !isRoutable(s.address) {
+	if !isGlobalSource(s.address) {
 		return false
 	}
 	paths, err := t.unicast.interfacesTo(s.address)
