@@ -49,13 +49,14 @@ test-unit:
 test-kubernetes: build
 	go test -C $(KUBERNETES) -count=1 ./...
 
-test-netns: build $(SHIPPED)
+test-netns: build $(if $(SHIPPED),dist)
+	go mod download
 	$(RUNTESTS) netns $(PKG)
 
-test-docker: $(SHIPPED)
+test-docker: $(if $(SHIPPED),image)
 	$(RUNTESTS) docker $(PKG)
 
-test-guest: build guest-runner $(SHIPPED)
+test-guest: build guest-runner $(if $(SHIPPED),dist image)
 	$(RUNTESTS) guest $(PKG)
 
 bench: build guest-runner

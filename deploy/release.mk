@@ -7,7 +7,7 @@ IMAGE  ?= mld-agent
 DEB_VERSION := $(shell echo '$(VERSION)' | sed -E 's/^v//; s/-(alpha|beta|rc)/~\1/; s/-/+/; s/-/./g')
 
 # The tests of the package and of the image need them built; a narrower PKG spares the wait.
-SHIPPED := $(if $(filter ./... ./test/... ./test/shipped,$(PKG)),dist image)
+SHIPPED := $(filter ./... ./test/... ./test/shipped%,$(PKG))
 
 .PHONY: binaries dist image
 
@@ -33,4 +33,5 @@ image: binaries
 			--file deploy/container/Dockerfile dist/linux-$$arch; \
 		docker save --output dist/image-$$arch.tar $(IMAGE):$$arch; \
 	done
+	cd dist && sha256sum image-*.tar >SHA256SUMS.images
 	$(if $(filter $(shell go env GOHOSTARCH),$(ARCHES)),docker tag $(IMAGE):$(shell go env GOHOSTARCH) $(IMAGE):latest)

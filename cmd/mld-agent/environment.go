@@ -60,6 +60,9 @@ func setFromVariable(flag *pflag.Flag, text string) (err error) {
 	if flag.Name != "interface" && flag.Name != "upstream" {
 		return flag.Value.Set(text)
 	}
+	if flag.Name == "interface" { // an upstream has commas of its own
+		text = strings.ReplaceAll(text, ",", " ")
+	}
 	for word := range strings.FieldsSeq(text) {
 		err = errors.Join(err, flag.Value.Set(word))
 	}

@@ -18,6 +18,7 @@ func TestFlagsFromTheEnvironment(t *testing.T) {
 		"the flag wins":         {"MLD_AGENT_QUERY_INTERVAL", "77s", append(check[:3:3], "--query-interval=66s"), 0, "query-interval: 66s"},
 		"empty is unset":        {"MLD_AGENT_QUERY_INTERVAL", "", check, 0, "query-interval: 125s"},
 		"a list":                {"MLD_AGENT_INTERFACE", "eth0  eth7", check, 0, "name: eth7"},
+		"with commas":           {"MLD_AGENT_INTERFACE", "eth0,eth7", check, 0, "name: eth7"},
 		"a near miss":           {"MLD_AGENT_INTERFACES", "eth0", check, 0, "did you mean MLD_AGENT_INTERFACE?"},
 		"a bad value":           {"MLD_AGENT_ROBUSTNESS", "many", []string{"run", "-i", "none0"}, 2, "taken from MLD_AGENT_ROBUSTNESS"},
 		"the feed's own":        {"MLD_AGENT_FRR_HOLD_TIME", "60", []string{"frr"}, 2, "MLD_AGENT_FRR_HOLD_TIME: "},

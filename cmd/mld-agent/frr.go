@@ -109,7 +109,7 @@ func (raw frrFlags) options(cmd *cobra.Command) (frr.Options, error) {
 		return options, usageError("--hold-time must be positive, not %v", options.HoldTime)
 	}
 	if raw.pathspace != "" {
-		if cmd.Flags().Changed("vty") {
+		if cmd.Flags().Changed("vty") || raw.VTY != pim6d.DefaultVTY { // a variable changes only the value
 			return options, usageError("give --vty or --pathspace, not both")
 		}
 		if strings.ContainsAny(raw.pathspace, "/.") {

@@ -13,6 +13,7 @@ x-sidecar: &sidecar
 services:
   frr:
     image: ${FRR_IMAGE:?name an image of FRR 10.2 or later}
+    restart: unless-stopped
     cap_add: [NET_ADMIN, NET_RAW, SYS_ADMIN]
     sysctls:
       net.ipv6.conf.all.forwarding: "1"
@@ -23,7 +24,7 @@ services:
 
   agent:
     <<: *sidecar
-    command: [run, --forwarding=off, --interface=eth0]
+    command: [run, --forwarding=off, "--interface=lan*"]
     cap_add: [NET_RAW, NET_ADMIN]
     volumes: ["api:/run/mld-agent"]
 
@@ -39,12 +40,14 @@ services:
 # Replace these with the networks of your listeners and of your PIM neighbors.
 networks:
   lan:
+    driver_opts: {com.docker.network.container_iface_prefix: lan} # or else which is eth0 is left to chance
     internal: true
     enable_ipv6: true
     ipam:
       config:
         - subnet: fd6d:6c64:2::/64
   wan:
+    driver_opts: {com.docker.network.container_iface_prefix: wan}
     internal: true
     enable_ipv6: true
     ipam:

@@ -39,7 +39,7 @@ services:
   listener:
     <<: *on-lan
     command: [run, --config, /etc/listener.yaml]
-    volumes: ["./listener.yaml:/etc/listener.yaml:ro"]
+    volumes: ["./listener.yaml:/etc/listener.yaml:ro"] # which must be readable by all
 
   subscriber:
     <<: *confined
@@ -47,6 +47,7 @@ services:
     network_mode: none
     volumes: ["api:/run/mld-agent"]
     depends_on: [router2]
+    restart: on-failure # watch ends if it finds no agent at its start
 
 networks:
   lan:
@@ -54,7 +55,7 @@ networks:
     enable_ipv6: true
     ipam:
       config:
-        - subnet: fd6d:6c64:1::/64
+        - subnet: ${MLD_SUBNET:-fd6d:6c64:1::/64}
 
 volumes:
   api:

@@ -10,5 +10,6 @@ interfaces:
   # - name: lan*
 
 forwarding:
-  mode: kernel              # off beside FRR's pim6d
   graceful-restart: true    # streams flow on through a restart or an upgrade
+  # Beside FRR's pim6d, have this line in place of the one above:
+  # mode: "off"

@@ -12,18 +12,17 @@ description: |-
   forward them, and streams every change over gRPC, for instance to FRR's pim6d.
 depends: [passwd]
 suggests: [frr (>= 10.2)]
-umask: 0o022
 contents:
-  - {src: "dist/linux-${ARCH}/mld-agent", dst: /usr/bin/mld-agent, expand: true}
-  - {src: deploy/debian/mld-agent.yaml, dst: /etc/mld-agent/mld-agent.yaml, type: config|noreplace}
-  - {src: deploy/debian/default, dst: /etc/default/mld-agent, type: config|noreplace}
-  - {src: deploy/debian/*.service, dst: /usr/lib/systemd/system/}
-  - {src: dist/share/man/*, dst: /usr/share/man/man8/}
-  - {src: dist/share/bash, dst: /usr/share/bash-completion/completions/mld-agent}
-  - {src: dist/share/zsh, dst: /usr/share/zsh/vendor-completions/_mld-agent}
-  - {src: dist/share/fish, dst: /usr/share/fish/vendor_completions.d/mld-agent.fish}
-  - {src: docs/*.md, dst: /usr/share/doc/mld-agent/}
-  - {src: deploy/mld-agent.yaml, dst: /usr/share/doc/mld-agent/examples/mld-agent.yaml}
+  - {src: "dist/linux-${ARCH}/mld-agent", dst: /usr/bin/mld-agent, expand: true, file_info: {mode: 0755}}
+  - {src: deploy/debian/mld-agent.yaml, dst: /etc/mld-agent/mld-agent.yaml, type: config|noreplace, file_info: &readable {mode: 0644}}
+  - {src: deploy/debian/default, dst: /etc/default/mld-agent, type: config|noreplace, file_info: *readable}
+  - {src: deploy/debian/*.service, dst: /usr/lib/systemd/system/, file_info: *readable}
+  - {src: dist/share/man/*, dst: /usr/share/man/man8/, file_info: *readable}
+  - {src: dist/share/bash, dst: /usr/share/bash-completion/completions/mld-agent, file_info: *readable}
+  - {src: dist/share/zsh, dst: /usr/share/zsh/vendor-completions/_mld-agent, file_info: *readable}
+  - {src: dist/share/fish, dst: /usr/share/fish/vendor_completions.d/mld-agent.fish, file_info: *readable}
+  - {src: docs/*.md, dst: /usr/share/doc/mld-agent/, file_info: *readable}
+  - {src: deploy/mld-agent.yaml, dst: /usr/share/doc/mld-agent/examples/mld-agent.yaml, file_info: *readable}
 scripts:
   postinstall: deploy/debian/postinst
   preremove: deploy/debian/prerm

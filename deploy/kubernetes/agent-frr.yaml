@@ -14,6 +14,10 @@ data:
   daemons: |
     pim6d=yes
     vtysh_enable=yes
+    zebra_options="-A 127.0.0.1"
+    mgmtd_options="-A 127.0.0.1"
+    staticd_options="-A 127.0.0.1"
+    pim6d_options="-A 127.0.0.1"
   frr.conf: |
     interface lan0
      ipv6 pim
@@ -45,6 +49,7 @@ spec:
       containers:
         - name: frr
           image: frr # FRR 10.2 or later
+          imagePullPolicy: IfNotPresent
           securityContext:
             capabilities: {add: [NET_ADMIN, NET_RAW, SYS_ADMIN]}
           volumeMounts:
@@ -53,6 +58,7 @@ spec:
             - {name: vty, mountPath: /var/run/frr}
         - name: agent
           image: mld-agent # the name under which you have pushed it
+          imagePullPolicy: IfNotPresent
           args: [run, --config=/etc/mld-agent/mld-agent.yaml]
           livenessProbe:
             httpGet: {host: 127.0.0.1, port: 9740, path: /livez}
@@ -74,6 +80,7 @@ spec:
             - {name: api, mountPath: /run/mld-agent}
         - name: feed
           image: mld-agent
+          imagePullPolicy: IfNotPresent
           args: [frr, "--metrics-listen=127.0.0.1:9741"]
           livenessProbe:
             httpGet: {host: 127.0.0.1, port: 9741, path: /livez}

@@ -29,6 +29,7 @@ spec:
       containers:
         - name: agent
           image: mld-agent # the name under which you have pushed it
+          imagePullPolicy: IfNotPresent
           args: [run, --config=/etc/mld-agent/mld-agent.yaml]
           livenessProbe:
             httpGet: {host: 127.0.0.1, port: 9740, path: /livez}

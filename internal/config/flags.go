@@ -15,7 +15,7 @@ import (
 // values of each flag that has only a few, for completion.
 func (l *Loader) AddFlags(flags *pflag.FlagSet) (choices map[string][]string) {
 	flags.StringArrayVarP(&l.interfaces, "interface", "i", nil, "run on interfaces with this `name`, or that match this glob (repeatable)")
-	flags.StringArrayVar(&l.upstreams, "upstream", nil, "be a proxy with this upstream: `name`[,group=PREFIX][,source=PREFIX] (repeatable)")
+	flags.StringArrayVar(&l.upstreams, "upstream", nil, "be a proxy with this upstream: `name`[,group=PREFIX][,source=PREFIX]; repeatable")
 	l.flags, choices = map[*key]string{}, map[string][]string{}
 	defaults := l.start()
 	for _, k := range keys {

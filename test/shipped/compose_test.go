@@ -19,19 +19,27 @@ func composeCommand(file string, args ...string) *exec.Cmd {
 		argv = []string{"docker-compose"}
 	}
 	argv = slices.Concat(argv, []string{"-p", fmt.Sprint("mldtest", os.Getpid()), "-f", repository + "/deploy/container/" + file}, args)
-	return exec.Command(argv[0], argv[1:]...)
+	cmd := exec.Command(argv[0], argv[1:]...)
+	cmd.Env = append(os.Environ(), "MLD_SUBNET="+subnet(1))
+	return cmd
+}
+
+// subnet is this process's own, so that neither a running example nor a killed test is in the way.
+func subnet(n int) string {
+	return fmt.Sprintf("fd6d:%x:%x:%x::/64", os.Getpid()>>16, os.Getpid()&0xffff, n)
 }
 
 func TestImagesHoldTheirArchitectures(t *testing.T) {
 	for _, arch := range []string{"amd64", "arm64"} {
 		wantText(t, run(t, "docker", "image", "inspect", "--format={{.Os}}/{{.Architecture}}", "mld-agent:"+arch), "linux/"+arch)
-		wantText(t, run(t, "go", "version", "-m", artifact(t, "linux-"+arch+"/mld-agent")), "GOARCH="+arch, "CGO_ENABLED=0")
+		const inspect = `cd "$1"; tar -xf "$2"; find . -type f -exec tar -xf {} usr/bin/mld-agent ';' 2>/dev/null; go version -m usr/bin/mld-agent`
+		wantText(t, run(t, "sh", "-c", inspect, "sh", t.TempDir(), artifact(t, "image-"+arch+".tar")), "GOARCH="+arch, "CGO_ENABLED=0")
 	}
 }
 
 func TestFRRComposeFileIsValid(t *testing.T) {
 	cmd := composeCommand("compose-frr.yaml", "config")
-	cmd.Env = append(os.Environ(), "FRR_IMAGE=frr", "FRR_CONFIG=/etc/frr", "FRRVTY_GID=102")
+	cmd.Env = append(cmd.Env, "FRR_IMAGE=frr", "FRR_CONFIG=/etc/frr", "FRRVTY_GID=102")
 	wantText(t, succeed(t, cmd), "service:frr")
 }
 
@@ -44,7 +52,12 @@ func TestCompose(t *testing.T) {
 		compose("down", "--volumes")
 	})
 	compose("up", "--detach")
-	router1, router2, subscriber := compose("ps", "-q", "router1"), compose("ps", "-q", "router2"), compose("ps", "-q", "subscriber")
+	container := func(service string) string {
+		id, err := composeCommand("compose.yaml", "ps", "-q", service).Output()
+		harness.Check(t, err)
+		return strings.TrimSpace(string(id))
+	}
+	router1, router2, subscriber := container("router1"), container("router2"), container("subscriber")
 	await := func(what, text string, argv ...string) {
 		t.Helper()
 		harness.Eventually(t, what, func() bool {
@@ -63,7 +76,7 @@ func TestCompose(t *testing.T) {
 	await("router 2 to take over", `"querier":"fe80::ff:fe00:2"`, interfaces...)
 
 	network := fmt.Sprint("mldtest", os.Getpid(), "-more")
-	run(t, "docker", "network", "create", "--internal", "--ipv6", "--subnet=fd6d:6c64:ffff::/64", network)
+	run(t, "docker", "network", "create", "--internal", "--ipv6", "--subnet="+subnet(2), network)
 	t.Cleanup(func() {
 		_, _ = try(exec.Command("docker", "network", "disconnect", network, router2))
 		run(t, "docker", "network", "rm", network)

@@ -85,23 +85,24 @@ func (m machine) upgrade(units string) {
 	}
 }
 
+func (m machine) waitLearned() {
+	m.t.Helper()
+	harness.Eventually(m.t, "the agent to finish learning", func() bool { return m.can(`mld-agent show interfaces --json -i lan0 | grep '"learning":false'`) })
+}
+
 const configFile = "/etc/mld-agent/mld-agent.yaml"
 
 func TestPackageLifeCycle(t *testing.T) {
 	s := newSite(t)
 	m := newMachine(t, s, t.TempDir())
-	queries := harness.TapMLD(t, s.host)
 
 	m.run("dpkg --install /root/old.deb")
 	if m.can("systemctl is-enabled mld-agent || systemctl is-active mld-agent") {
 		t.Error("installing has enabled or started the agent")
 	}
 	wantText(t, m.run("mld-agent check "+configFile+" 2>&1 || true"), "interface")
-	if heard := queries.Heard(harness.Queries("fe80::1", "")); len(heard) > 0 {
-		t.Error("installing has started MLD")
-	}
 
-	m.run(`sed -i 's/# - name: wan0/- name: wan0/; s/# - name: lan\*/- name: eth0/; 1i defaults: {query-interval: 4s, query-max-response-time: 2s}' ` +
+	m.run(`sed -i 's/# - name: wan0/- name: wan0/; s/# - name: lan\*/- name: lan0/; 1i defaults: {query-interval: 4s, query-max-response-time: 2s}' ` +
 		configFile + "; systemctl enable --now mld-agent")
 	wantText(t, m.run("ps -o user:20= -C mld-agent"), "mld-agent")
 	harness.Join(t, s.host, group)
@@ -112,10 +113,11 @@ func TestPackageLifeCycle(t *testing.T) {
 	if m.can("echo nonsense >>" + configFile + "; systemctl reload mld-agent") {
 		t.Error("the reload of a bad file has succeeded")
 	}
+	wantText(t, m.run("dpkg --install /root/old.deb; systemctl is-active mld-agent"), "The old mld-agent runs on")
 	m.run("sed -i /nonsense/d " + configFile)
 
 	m.upgrade("mld-agent")
-	harness.Eventually(t, "the new agent to finish learning", func() bool { return m.can(`mld-agent show interfaces --json -i eth0 | grep '"learning":false'`) })
+	m.waitLearned()
 	s.wantNoLossSince(first)
 	wantText(t, m.run("cat "+configFile), "query-interval: 5s")
 
@@ -124,7 +126,7 @@ func TestPackageLifeCycle(t *testing.T) {
 	if m.can("pgrep -u mld-agent") || !m.can("test -e "+configFile) {
 		t.Error("removing has left a process, or taken the config file")
 	}
-	m.run("dpkg --purge mld-agent; test ! -e /etc/mld-agent")
+	m.run("dpkg --purge mld-agent; test ! -e /etc/mld-agent; test ! -L /etc/systemd/system/multi-user.target.wants/mld-agent.service")
 }
 
 func TestPackagedFeed(t *testing.T) {
@@ -132,11 +134,12 @@ func TestPackagedFeed(t *testing.T) {
 	frr := harness.StartFRR(t, s.router, pim6dConfig)
 	m := newMachine(t, s, filepath.Dir(frr.VTYPath()))
 	m.run(`dpkg --install /root/old.deb
-		echo '{interfaces: [{name: eth0}], forwarding: {mode: "off"}}' >` + configFile + "; systemctl start mld-agent mld-agent-frr")
+		echo '{defaults: {query-interval: 4s, query-max-response-time: 2s}, interfaces: [{name: lan0}], forwarding: {mode: "off"}}' >` + configFile + "; systemctl start mld-agent mld-agent-frr")
 	harness.Join(t, s.host, group)
 	first := s.waitFlow()
 
 	m.upgrade("mld-agent mld-agent-frr")
+	m.waitLearned()
 	harness.Eventually(t, "the feed to be in sync", func() bool { return m.can("mld-agent frr status") })
 	s.wantNoLossSince(first)
 

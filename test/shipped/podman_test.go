@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"os/user"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -45,7 +46,7 @@ func (p podman) start(s *site, name string, flags []string, command ...string) {
 	p.run(slices.Concat([]string{
 		"run", "--detach", "--name=" + name, "--pull=never", "--network=ns:" + s.namespacePath(), "--log-driver=k8s-file",
 		"--read-only", "--read-only-tmpfs=false", "--cap-drop=ALL", "--security-opt=no-new-privileges",
-	}, flags, []string{"mld-agent:amd64"}, command)...)
+	}, flags, []string{"mld-agent:" + runtime.GOARCH}, command)...)
 	p.t.Cleanup(func() {
 		if p.t.Failed() {
 			log, _ := try(exec.Command(p.argv[0], slices.Concat(p.argv[1:], []string{"logs", name})...))
@@ -56,8 +57,7 @@ func (p podman) start(s *site, name string, flags []string, command ...string) {
 
 func TestImageForwards(t *testing.T) {
 	s, p := newSite(t), newPodman(t)
-	p.start(s, "agent", []string{"--cap-add=NET_RAW,NET_ADMIN", "--env=MLD_AGENT_INTERFACE=wan0 eth0"})
-	s.waitSilence()
+	p.start(s, "agent", []string{"--cap-add=NET_RAW,NET_ADMIN", "--env=MLD_AGENT_INTERFACE=wan0 lan0"})
 	harness.Join(t, s.host, group)
 	s.waitFlow()
 	p.run("healthcheck", "run", "agent")
@@ -97,7 +97,6 @@ func TestImageFeedsPim6d(t *testing.T) {
 		}
 		p.start(s, name, flags, service.Command...)
 	}
-	s.waitSilence()
 	listener := harness.Join(t, s.host, group)
 	s.waitFlow()
 	wantText(t, frr.Run("show running-config"), "ipv6 mld static-group "+group)

@@ -21,7 +21,7 @@ var source = netip.MustParseAddr("2001:db8:1::2")
 const pim6dConfig = `interface wan0
  ipv6 pim
 exit
-interface eth0
+interface lan0
  ipv6 pim
 exit
 router pim6
@@ -29,7 +29,7 @@ router pim6
 exit
 `
 
-// site is source -- wan0, router, eth0 -- host, with a stream running.
+// site is source -- wan0, router, lan0 -- host, with a stream running.
 type site struct {
 	t      *testing.T
 	router *netlab.Namespace
@@ -43,7 +43,7 @@ func newSite(t *testing.T) *site {
 	s := &site{t: t, router: harness.Namespace(t)}
 	wan, far := harness.Connect(t, harness.End(s.router, "wan0", "fe80::1"), harness.End(harness.Namespace(t), "eth0", "fe80::2"))
 	harness.AddAddress(t, wan, "2001:db8:1::1/64")
-	_, s.host = harness.Connect(t, harness.End(s.router, "eth0", "fe80::1"), harness.End(harness.Namespace(t), "eth0", "fe80::2"))
+	_, s.host = harness.Connect(t, harness.End(s.router, "lan0", "fe80::1"), harness.End(harness.Namespace(t), "eth0", "fe80::2"))
 	s.wire = harness.Observe(t, s.host, group)
 	s.sender = harness.Send(t, far, netlab.Stream{Group: netip.MustParseAddr(group), Source: source, Count: 30_000, Interval: 20 * time.Millisecond})
 	return s

@@ -109,7 +109,12 @@ func prepareNamespace() (string, error) {
 	); err != nil {
 		return "", err
 	}
-	asRoot := host.AsRoot("unshare", "--net").Args
+	// Some tests run the Go tool, which under sudo would miss this user's path and modules.
+	modules, err := host.Output(exec.Command("go", "env", "GOMODCACHE"))
+	if err != nil {
+		return "", err
+	}
+	asRoot := host.AsRoot("env", "PATH="+os.Getenv("PATH"), "GOMODCACHE="+strings.TrimSpace(modules), "unshare", "--net").Args
 	candidates := [][]string{asRoot}
 	if os.Geteuid() != 0 {
 		candidates = [][]string{{"unshare", "--user", "--map-root-user", "--net"}, asRoot}

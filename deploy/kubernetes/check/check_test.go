@@ -83,8 +83,11 @@ func checkPod(t *testing.T, set apps.DaemonSet, config core.ConfigMap) {
 				t.Errorf("%s mounts %s, which is no volume", c.Name, mount.Name)
 			}
 		}
-		if c.Name != "frr" {
-			checkOurs(t, c, config.Data["mld-agent.yaml"]+strings.Join(c.Args, " "))
+		switch c.Name {
+		case "agent":
+			checkOurs(t, c, config.Data["mld-agent.yaml"])
+		case "feed":
+			checkOurs(t, c, strings.Join(c.Args, " "))
 		}
 	}
 }
@@ -96,9 +99,9 @@ func checkOurs(t *testing.T, c core.Container, settings string) {
 	if excess || !slices.Equal(s.Capabilities.Drop, []core.Capability{"ALL"}) || !*s.ReadOnlyRootFilesystem || *s.AllowPrivilegeEscalation {
 		t.Errorf("%s has more privilege than it needs: %v", c.Name, s)
 	}
-	for _, probe := range []*core.Probe{c.LivenessProbe, c.ReadinessProbe} {
-		if address := probe.HTTPGet.Host + ":" + probe.HTTPGet.Port.String(); !strings.Contains(settings, address) {
-			t.Errorf("%s is probed at %s, where it does not listen", c.Name, address)
+	for path, probe := range map[string]*core.Probe{"/livez": c.LivenessProbe, "/readyz": c.ReadinessProbe} {
+		if address := probe.HTTPGet.Host + ":" + probe.HTTPGet.Port.String(); !strings.Contains(settings, address) || probe.HTTPGet.Path != path {
+			t.Errorf("%s is probed at %s%s, where it does not listen", c.Name, address, probe.HTTPGet.Path)
 		}
 	}
 }
