@@ -28,7 +28,7 @@ func (l *Loader) Load(path string) (Config, error) {
 	if path == "" {
 		return l.Parse("", nil)
 	}
-	if path == l.drainedPipe { // It would read as empty, or block.
+	if info, err := os.Stat(path); path == l.drainedPipe && (err != nil || !info.Mode().IsRegular()) { // It would read as empty, or block.
 		return Config{}, fmt.Errorf("%s is a pipe, which can be read only once: give a file to be able to reload", path)
 	}
 	file, err := os.Open(path)
