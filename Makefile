@@ -47,7 +47,7 @@ test-unit:
 	$(RUNTESTS) unit $(PKG)
 
 test-kubernetes: build
-	go test -C $(KUBERNETES) -count=1 ./...
+	go test -C $(KUBERNETES) -count=1 $(TESTFLAGS) ./...
 
 test-netns: build $(if $(SHIPPED),dist)
 	go mod download
@@ -100,6 +100,9 @@ baseline: check-api
 clean:
 	rm -rf bin dist
 
+# These two run for a second, so it does not pay to optimize them.
+$(TOOLS)/buf $(TOOLS)/nfpm: TOOLFLAGS := $(foreach domain,github.com buf.build cel.dev,'-gcflags=$(domain)/...=-N -l -dwarf=false')
+
 $(GENERATORS) $(TOOLS)/golangci-lint $(TOOLS)/nfpm: tools/versions.mk
-	GOBIN='$(CURDIR)/$(TOOLS)' go install $(TOOL_$(@F))
+	GOBIN='$(CURDIR)/$(TOOLS)' go install -ldflags=-s $(TOOLFLAGS) $(TOOL_$(@F))
 	@touch $@

@@ -59,7 +59,7 @@ func TestModuleFromOutside(t *testing.T) {
 	harness.Check(t, err)
 	environment := append(os.Environ(),
 		"GOPROXY=file://"+run(t, "go", "env", "GOMODCACHE")+"/cache/download", "GONOPROXY="+module, "GOSUMDB=off",
-		"GOMODCACHE="+dir+"/modules", "GOBIN="+dir, "GOFLAGS=-modcacherw -trimpath", "GIT_CONFIG_GLOBAL="+dir+"/gitconfig")
+		"GOMODCACHE="+dir+"/modules", "GOBIN="+dir, "GOFLAGS=-modcacherw "+os.Getenv("GOFLAGS"), "GIT_CONFIG_GLOBAL="+dir+"/gitconfig")
 	shell := func(script string) {
 		t.Helper()
 		cmd := exec.Command("sh", "-ec", script, "sh", root, module, version)
