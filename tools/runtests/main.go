@@ -15,6 +15,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 
 	"golang.org/x/sync/errgroup"
 
@@ -23,6 +24,24 @@ import (
 
 // packagesAtOnce bounds the guests that run side by side, each with two processors and 3 GiB.
 const packagesAtOnce = 2
+
+const (
+	// runsAlone holds the FRR feed to 2 s, which a guest cannot keep while another takes its processors.
+	runsAlone = "/test/frr"
+	// runsLongest of the others starts first, so that they fit beside it.
+	runsLongest = "/test/shipped"
+)
+
+func rank(s selection) int {
+	switch {
+	case strings.HasSuffix(s.importPath, runsLongest):
+		return 0
+	case strings.HasSuffix(s.importPath, runsAlone):
+		return 2
+	default:
+		return 1
+	}
+}
 
 func main() {
 	pattern := flag.String("run", "", "run only the tests that match, as go test does")
@@ -80,11 +99,21 @@ func runTagged(tag, pattern string, flags, packages []string) error {
 	if err != nil {
 		return err
 	}
-	var group errgroup.Group
+	var (
+		group   errgroup.Group
+		machine sync.RWMutex
+	)
 	group.SetLimit(packagesAtOnce)
 	failures := make([]error, len(selections))
+	slices.SortStableFunc(selections, func(a, b selection) int { return rank(a) - rank(b) })
 	for n, s := range selections {
 		group.Go(func() error {
+			turn := machine.RLocker()
+			if strings.HasSuffix(s.importPath, runsAlone) {
+				turn = &machine
+			}
+			turn.Lock()
+			defer turn.Unlock()
 			args := slices.Concat([]string{"-tags", tag, "-count=1", "-exec", wrapper, "-run", s.pattern}, flags, []string{s.importPath})
 			if err := goTest("CGO_ENABLED=0", args); err != nil {
 				failures[n] = fmt.Errorf("%s tests of %s: %w", tag, s.importPath, err)
