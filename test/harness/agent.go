@@ -44,7 +44,7 @@ func SocketPath(tb testing.TB) string {
 }
 
 // StartAgent runs "mld-agent run" in ns with the given flags and a socket of its own, and returns
-// once that socket takes connections. For an agent that should refuse to start, use Start.
+// once it hears its links. For an agent that should refuse to start, use Start.
 func StartAgent(tb testing.TB, ns *netlab.Namespace, flags ...string) *Agent {
 	tb.Helper()
 	a := &Agent{Socket: SocketPath(tb), ns: ns, flags: flags}
@@ -71,6 +71,7 @@ func (a *Agent) start(tb testing.TB) {
 		conn, err := net.Dial("unix", a.Socket)
 		return err == nil && conn.Close() == nil
 	})
+	a.Interfaces() // The socket queues connections earlier, but answers only once the ports are open.
 }
 
 // CLI runs a command such as "show", "groups" against the agent, and returns its standard output.
