@@ -30,7 +30,16 @@ func newJoinRig(t *testing.T, version int, flags ...string) *joinRig {
 	harness.Check(t, r.wan0.Sysctl("mldv2_unsolicited_report_interval", "10"))
 	r.agent = start(t, r.wan0.Namespace, append([]string{"--upstream=wan0", "--unsolicited-report-interval=10ms"}, flags...)...)
 	r.speak(version)
+	if version == 2 {
+		// The kernel's answer covers what it has joined by then. Coming after a BLOCK, it would
+		// renew the source within the second that the bridge waits before it asks.
+		r.wire.Wait(1, isCurrentStateReport)
+	}
 	return r
+}
+
+func isCurrentStateReport(h harness.Heard) bool {
+	return h.Source.String() == hostAddress && slices.ContainsFunc(h.Records, func(r mld.Record) bool { return r.Type == mld.IsExclude })
 }
 
 func inBothVersions(t *testing.T, name string, test func(*testing.T, *joinRig)) {
