@@ -37,11 +37,7 @@ func newBridgeQuerier(t *testing.T) *bridgeQuerier {
 func (b *bridgeQuerier) run(line string) string {
 	b.t.Helper()
 	words := strings.Fields(line)
-	process := harness.Start(b.t, b.ns, words[0], words[1:]...)
-	if code := process.ExitCode(); code != 0 {
-		b.t.Fatalf("%s: exit status %d", line, code)
-	}
-	return process.Log()
+	return harness.Output(b.t, b.ns, words[0], words[1:]...)
 }
 
 // set takes options of "ip link", whose times are in hundredths of a second.

@@ -51,7 +51,7 @@ func TestStreamIsForwardedOntoTun(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	if _, err := os.Stat("/dev/net/tun"); err != nil { // The guest has no udev to offer the device before its module is loaded.
-		harness.Check(t, harness.Start(t, r.ns, "modprobe", "tun").Wait())
+		harness.Output(t, r.ns, "modprobe", "tun")
 	}
 	tun, far := harness.Tun(t, r.ns, "lan9")
 	harness.Check(t, tun.SetUp())

@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"context"
 	"errors"
 	"os/exec"
 	"strings"
@@ -45,6 +46,22 @@ func StartCommand(tb testing.TB, ns *netlab.Namespace, cmd *exec.Cmd) *Process {
 		}
 	})
 	return p
+}
+
+// Output runs a short command in ns, which must succeed, and returns what it printed.
+func Output(tb testing.TB, ns *netlab.Namespace, program string, args ...string) string {
+	tb.Helper()
+	ctx, cancel := context.WithTimeout(context.Background(), Patience)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, program, args...)
+	var output []byte
+	if err := ns.Do(func() (err error) {
+		output, err = cmd.CombinedOutput()
+		return err
+	}); err != nil {
+		tb.Fatalf("%s: %v\n%s", cmd, err, output)
+	}
+	return string(output)
 }
 
 // Log returns the output so far.

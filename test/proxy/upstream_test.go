@@ -60,7 +60,7 @@ func TestTunUpstream(t *testing.T) {
 	t.Parallel()
 	provider, ns := harness.Namespace(t), harness.Namespace(t)
 	if _, err := os.Stat("/dev/net/tun"); err != nil { // The guest has no udev to offer the device before its module is loaded.
-		harness.Check(t, harness.Start(t, ns, "modprobe", "tun").Wait())
+		harness.Output(t, ns, "modprobe", "tun")
 	}
 	near, nearFile := harness.Tun(t, ns, "ppp0")
 	far, farFile := harness.Tun(t, provider, "lan0")
