@@ -101,10 +101,9 @@ func (d *daemon) serve(ctx context.Context) error {
 		// subscriber would withdraw their groups.
 		return d.watcher.Run(ctx, func() {
 			_ = d.loop.Do(ctx, d.engine.LinksKnown) // fails only when stopping
-			tasks.Go(func() error { return d.keepForwarding(ctx) })
 			d.warnOfMissingInterfaces(ctx)
 			tasks.Go(func() error { return d.serveAPI(ctx) })
-			d.announceReady()
+			tasks.Go(func() error { return d.keepForwarding(ctx, d.announceReady) })
 		})
 	})
 	err := tasks.Wait()

@@ -52,7 +52,7 @@ func (o *observers) checkReady(context.Context) error {
 	case <-o.ready:
 		return nil
 	default:
-		return errors.New("the agent is still reading the links")
+		return errors.New("the agent is still starting")
 	}
 }
 

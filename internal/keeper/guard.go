@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"sync"
 	"syscall"
 	"time"
 
@@ -56,13 +57,16 @@ func (g *Guard) Claim() (owner int, err error) {
 
 // Keep starts a keeper for owner, and another whenever it ends, until ctx does.
 // The last one stays. Forwarding does not depend on a keeper, so failures are
-// logged and tried again.
-func (g *Guard) Keep(ctx context.Context, owner int, hold time.Duration, log *zap.Logger) {
+// logged and tried again. Keep calls tried once, after its first attempt.
+func (g *Guard) Keep(ctx context.Context, owner int, hold time.Duration, log *zap.Logger, tried func()) {
+	tried = sync.OnceFunc(tried)
 	for retry := firstRetry; ; retry = min(2*retry, lastRetry) {
 		if cmd, err := g.replace(owner, hold); err != nil {
 			log.Error("cannot start a keeper: a restart may interrupt forwarding", zap.Error(err), zap.Duration("retry_in", retry))
+			tried()
 		} else {
 			log.Info("keeper started", zap.Int("pid", cmd.Process.Pid), zap.Duration("hold_time", hold))
+			tried()
 			ended := make(chan error, 1)
 			go func() { ended <- cmd.Wait() }()
 			select {

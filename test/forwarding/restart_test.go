@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -133,6 +134,17 @@ func TestRestartLosesNothingAndSweeps(t *testing.T) {
 	nthKeeper(t, r.Agent, 1)
 	left.waitStopped()
 	kept.wantUnbroken()
+}
+
+func TestReadyWaitsForTheKeeper(t *testing.T) {
+	t.Parallel()
+	const readyLine = "\tready\n"
+	r := newRig(t, graceful...)
+	nthKeeper(t, r.Agent, 1)
+	r.WaitLog(readyLine)
+	if before, _, _ := strings.Cut(r.Log(), readyLine); !keeperLine.MatchString(before) {
+		t.Fatal("the agent was ready before it had a keeper")
+	}
 }
 
 func TestHoldTimeEndsForwarding(t *testing.T) {
