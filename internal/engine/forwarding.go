@@ -57,17 +57,6 @@ func (e *Engine) forwardsAsNonQuerier(i *iface) bool {
 	return !e.isProxy()
 }
 
-// refreshAllRoutes decides every route again. Those that come out the same are
-// not rewritten.
-func (e *Engine) refreshAllRoutes(now deadline.Time) {
-	for _, i := range e.byName {
-		if i.forwarding {
-			e.routes.RefreshInterface(now, i.link.Index) // which visits them all
-			return
-		}
-	}
-}
-
 func (e *Engine) querierChanged(now deadline.Time, i *iface) {
 	if i.forwarding && !e.forwardsAsNonQuerier(i) {
 		e.routes.RefreshInterface(now, i.link.Index)

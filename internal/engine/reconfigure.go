@@ -50,7 +50,9 @@ func (e *Engine) Reconfigure(now deadline.Time, c config.Config) {
 		for _, i := range e.byName {
 			e.relayAll(now, i)
 		}
-		e.refreshAllRoutes(now)
+		if e.routes != nil {
+			e.routes.RefreshAll(now)
+		}
 	}
 }
 

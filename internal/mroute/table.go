@@ -164,6 +164,12 @@ func (t *Table) RefreshInterface(now deadline.Time, ifindex int) {
 	}
 }
 
+// RefreshAll decides every route again. Those that come out the same are not rewritten.
+func (t *Table) RefreshAll(now deadline.Time) {
+	t.now = now
+	t.updateAll()
+}
+
 // Next returns when Advance has work: a time already due if some is left over,
 // and Never with no routes and no notice to follow up.
 func (t *Table) Next() deadline.Time {
