@@ -28,8 +28,10 @@ func (l *Loader) Load(path string) (Config, error) {
 	if path == "" {
 		return l.Parse("", nil)
 	}
-	if info, err := os.Stat(path); path == l.drainedPipe && (err != nil || !info.Mode().IsRegular()) { // It would read as empty, or block.
-		return Config{}, fmt.Errorf("%s is a pipe, which can be read only once: give a file to be able to reload", path)
+	if path == l.drainedPipe {
+		if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() { // It would read as empty, or block.
+			return Config{}, fmt.Errorf("%s is a pipe, which can be read only once: give a file to be able to reload", path)
+		}
 	}
 	file, err := os.Open(path)
 	if err != nil {
