@@ -6,6 +6,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"slices"
+	"sync"
 	"time"
 
 	"go.uber.org/zap"
@@ -96,14 +97,18 @@ func (d *daemon) serve(ctx context.Context) error {
 	tasks.Go(func() error { return d.loop.Run(ctx, d.engine) })
 	tasks.Go(func() error { return d.reloadOnSignal(ctx) })
 	tasks.Go(func() error { return d.serveObservers(ctx) })
+	// Until the links are known, a snapshot would call them absent, and a
+	// subscriber would withdraw their groups.
+	finishStarting := sync.OnceFunc(func() {
+		_ = d.loop.Do(ctx, d.engine.LinksKnown) // fails only when stopping
+		d.warnOfMissingInterfaces(ctx)
+		tasks.Go(func() error { return d.serveAPI(ctx) })
+		tasks.Go(func() error { return d.keepForwarding(ctx, d.announceReady) })
+	})
 	tasks.Go(func() error {
-		// Until the links are known, a snapshot would call them absent, and a
-		// subscriber would withdraw their groups.
 		return d.watcher.Run(ctx, func() {
-			_ = d.loop.Do(ctx, d.engine.LinksKnown) // fails only when stopping
-			d.warnOfMissingInterfaces(ctx)
-			tasks.Go(func() error { return d.serveAPI(ctx) })
-			tasks.Go(func() error { return d.keepForwarding(ctx, d.announceReady) })
+			_ = d.loop.Do(ctx, d.engine.ReopenUnboundPorts) // fails only when stopping
+			finishStarting()
 		})
 	})
 	err := tasks.Wait()

@@ -31,6 +31,7 @@ const (
 // Ports is the way to the links. *port.Set is the real one.
 type Ports interface {
 	Open(ifindex int, receive func(now deadline.Time, packet []byte)) error
+	IsBound(ifindex int) bool
 	JoinRouterGroups(ifindex int) error
 	Send(ifindex int, source netip.Addr, message *mld.Message) error
 	TakeDrops(ifindex int) uint64

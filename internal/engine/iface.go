@@ -85,6 +85,17 @@ func (e *Engine) UpdateLink(now deadline.Time, update links.Update) {
 	e.reconcile(now, i)
 }
 
+// ReopenUnboundPorts is for after lost notices. A link that left the namespace
+// and came back can look as it did, but its port hears nothing.
+func (e *Engine) ReopenUnboundPorts(now deadline.Time) {
+	for _, i := range e.selected(nil) {
+		if link := i.link; i.open && !e.ports.IsBound(link.Index) {
+			e.loseLink(now, i)
+			e.UpdateLink(now, links.Update{Link: link})
+		}
+	}
+}
+
 // follow returns the named interface, which starts out absent.
 func (e *Engine) follow(now deadline.Time, name string) *iface {
 	i := e.byName[name]

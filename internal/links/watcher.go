@@ -33,16 +33,11 @@ func NewWatcher(report func(Update) error) *Watcher {
 // Resyncs returns how often notices were lost, and all links were read again.
 func (w *Watcher) Resyncs() uint64 { return w.resyncs.Load() }
 
-// Run reports all present links, calls ready, and then reports changes until
-// ctx ends.
-func (w *Watcher) Run(ctx context.Context, ready func()) error {
+// Run reports all present links, calls dumped, and then reports changes until
+// ctx ends. After lost notices it reads all links, and calls dumped, again.
+func (w *Watcher) Run(ctx context.Context, dumped func()) error {
 	for {
-		err := w.follow(ctx, func() {
-			if ready != nil {
-				ready()
-				ready = nil
-			}
-		})
+		err := w.follow(ctx, dumped)
 		switch {
 		case ctx.Err() != nil:
 			return nil //nolint:nilerr // The error comes from closing the socket.

@@ -4,6 +4,7 @@ package links_test
 
 import (
 	"context"
+	"sync"
 	"testing"
 	"time"
 
@@ -37,7 +38,7 @@ func TestWatcherRecoversFromAnOverrun(t *testing.T) {
 			floodErr = a.SetMTU(next)
 		}
 	}
-	harness.Check(t, ns.Do(func() error { return w.Run(ctx, flood) }))
+	harness.Check(t, ns.Do(func() error { return w.Run(ctx, sync.OnceFunc(flood)) }))
 	if floodErr != nil || mtu != lastMTU || w.Resyncs() == 0 {
 		t.Errorf("the MTU is %d after %d resyncs (%v)", mtu, w.Resyncs(), floodErr)
 	}

@@ -64,6 +64,14 @@ func (s *Set) Open(ifindex int, receive func(now deadline.Time, packet []byte)) 
 	return err
 }
 
+// IsBound reports whether a port still has its interface. The kernel unbinds it
+// for good when the interface leaves the namespace.
+func (s *Set) IsBound(ifindex int) bool {
+	address, _ := unix.Getsockname(s.ports[ifindex].receiver) // an open packet socket always answers
+	link, ok := address.(*unix.SockaddrLinklayer)
+	return ok && link.Ifindex == ifindex
+}
+
 // JoinRouterGroups has the kernel listen to the addresses that Done messages
 // and MLDv2 reports go to (RFC 3810 §7), so that switches deliver them.
 func (s *Set) JoinRouterGroups(ifindex int) error {

@@ -128,19 +128,25 @@ func TestLinksWithOneAddressAreKeptApart(t *testing.T) {
 	}
 }
 
-func TestLinksAreReadAgainAfterANetlinkOverrun(t *testing.T) {
-	t.Parallel()
-	r := newRig(t, "--interface=new*")
-	ns := r.lan0.Namespace
-	noisy, _ := cable(t, ns, "noisy0", "")
-	harness.Join(t, r.host, group)
-	r.WaitView(anySource)
-	before := r.Statistics().GetAgent().GetLinkResyncs()
-
+// pauseAndOverrunNetlink hides all changes to links from the agent, which SIGCONT wakes.
+func (r *rig) pauseAndOverrunNetlink(t *testing.T) {
+	t.Helper()
+	noisy, _ := cable(t, r.lan0.Namespace, "noisy0", "")
 	harness.Check(t, r.Signal(syscall.SIGSTOP))
 	for n := range 4000 { // Each notice takes over 1 KiB of a buffer of at most 2 MiB.
 		harness.Check(t, noisy.SetMTU(1400+n%2))
 	}
+}
+
+func TestLinksAreReadAgainAfterANetlinkOverrun(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, "--interface=new*")
+	ns := r.lan0.Namespace
+	harness.Join(t, r.host, group)
+	r.WaitView(anySource)
+	before := r.Statistics().GetAgent().GetLinkResyncs()
+
+	r.pauseAndOverrunNetlink(t)
 	harness.Check(t, r.lan0.Delete())
 	_, host := cable(t, ns, "new0", routerAddress)
 	harness.Join(t, host, group)
@@ -151,6 +157,25 @@ func TestLinksAreReadAgainAfterANetlinkOverrun(t *testing.T) {
 	if after := r.Statistics().GetAgent().GetLinkResyncs(); after <= before {
 		t.Errorf("link_resyncs went from %d to %d", before, after)
 	}
+}
+
+func TestLinkThatLeftAndReturnedDuringAnOverrunIsHeard(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	home, away := r.lan0.Namespace, harness.Namespace(t)
+	harness.Join(t, r.host, group)
+	r.WaitView(anySource)
+
+	r.pauseAndOverrunNetlink(t)
+	harness.Check(t, home.Netlink.LinkSetNsFd(r.lan0.Link(), away.Fd())) // It keeps its index there.
+	harness.Check(t, away.Netlink.LinkSetNsFd(r.lan0.Link(), home.Fd()))
+	harness.Check(t, r.lan0.SetUp())
+	harness.Check(t, r.lan0.WaitRunning())
+	harness.AddAddress(t, r.lan0, routerAddress+"/64")
+	harness.Check(t, r.Signal(syscall.SIGCONT))
+
+	harness.Join(t, r.host, otherGroup)
+	r.WaitView(anySource, entry("*", otherGroup))
 }
 
 func TestBridgeWorksAndItsPortSaysWhyNot(t *testing.T) {

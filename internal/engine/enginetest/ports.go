@@ -46,6 +46,12 @@ func (p *Ports) Open(index int, receive func(deadline.Time, []byte)) error {
 	return p.OpenErr
 }
 
+// IsBound is true of every open port.
+func (p *Ports) IsBound(index int) bool {
+	p.require(index, true)
+	return true
+}
+
 // JoinRouterGroups counts in Joins.
 func (p *Ports) JoinRouterGroups(index int) error {
 	p.require(index, true)
