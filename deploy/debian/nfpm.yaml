@@ -10,7 +10,7 @@ description: |-
   MLDv1 and MLDv2 router and proxy for IPv6 multicast
   It learns which groups the hosts on each link listen to, has the kernel
   forward them, and streams every change over gRPC, for instance to FRR's pim6d.
-depends: [passwd]
+depends: [passwd, init-system-helpers]
 suggests: [frr (>= 10.2)]
 contents:
   - {src: "dist/linux-${ARCH}/mld-agent", dst: /usr/bin/mld-agent, expand: true, file_info: {mode: 0755}}

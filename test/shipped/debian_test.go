@@ -116,6 +116,10 @@ func TestPackageLifeCycle(t *testing.T) {
 	wantText(t, m.run("dpkg --install /root/old.deb; systemctl is-active mld-agent"), "The old mld-agent runs on")
 	m.run("sed -i /nonsense/d " + configFile)
 
+	m.run(`pid() { systemctl show --property=MainPID mld-agent; }; before=$(pid)
+		printf '#!/bin/sh\nexit 101\n' >/usr/sbin/policy-rc.d; chmod +x /usr/sbin/policy-rc.d
+		/var/lib/dpkg/info/mld-agent.postinst configure; rm /usr/sbin/policy-rc.d; test "$(pid)" = "$before"`)
+
 	m.upgrade("mld-agent")
 	m.waitLearned()
 	s.wantNoLossSince(first)
