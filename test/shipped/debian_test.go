@@ -102,7 +102,7 @@ func TestPackageLifeCycle(t *testing.T) {
 	}
 	wantText(t, m.run("mld-agent check "+configFile+" 2>&1 || true"), "interface")
 
-	m.run(`sed -i 's/# - name: wan0/- name: wan0/; s/# - name: lan\*/- name: lan0/; 1i defaults: {query-interval: 4s, query-max-response-time: 2s}' ` +
+	m.run(`sed -i 's/# - name: wan0/- name: wan0/; s/# - name: lan\*/- name: lan0/; 1i defaults: {query-interval: 4s, query-max-response-time: 500ms}' ` +
 		configFile + "; systemctl enable --now mld-agent")
 	wantText(t, m.run("ps -o user:20= -C mld-agent"), "mld-agent")
 	harness.Join(t, s.host, group)
@@ -114,7 +114,9 @@ func TestPackageLifeCycle(t *testing.T) {
 		t.Error("the reload of a bad file has succeeded")
 	}
 	wantText(t, m.run("dpkg --install /root/old.deb; systemctl is-active mld-agent"), "The old mld-agent runs on")
+	harness.Eventually(t, "the cause in the journal", func() bool { return m.can("journalctl -u mld-agent-check | grep 'mld-agent.yaml:[0-9]'") })
 	m.run("sed -i /nonsense/d " + configFile)
+	m.run("echo 'MLD_AGENT_FRR_INTERFACE=lan0 lan1' >>/etc/default/mld-agent") // systemd needs no quotes here
 
 	m.run(`pid() { systemctl show --property=MainPID mld-agent; }; before=$(pid)
 		printf '#!/bin/sh\nexit 101\n' >/usr/sbin/policy-rc.d; chmod +x /usr/sbin/policy-rc.d
@@ -138,7 +140,7 @@ func TestPackagedFeed(t *testing.T) {
 	frr := harness.StartFRR(t, s.router, pim6dConfig)
 	m := newMachine(t, s, filepath.Dir(frr.VTYPath()))
 	m.run(`dpkg --install /root/old.deb
-		echo '{defaults: {query-interval: 4s, query-max-response-time: 2s}, interfaces: [{name: lan0}], forwarding: {mode: "off"}}' >` + configFile + "; systemctl start mld-agent mld-agent-frr")
+		echo '{defaults: {query-interval: 4s, query-max-response-time: 500ms}, interfaces: [{name: lan0}], forwarding: {mode: "off"}}' >` + configFile + "; systemctl start mld-agent mld-agent-frr")
 	harness.Join(t, s.host, group)
 	first := s.waitFlow()
 
