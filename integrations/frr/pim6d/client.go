@@ -151,7 +151,7 @@ func explainDial(path string, err error) error {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
 		return fmt.Errorf("pim6d is not running at %s: set pim6d=yes in /etc/frr/daemons and restart FRR, or give --vty or --pathspace", path)
 	case errors.Is(err, fs.ErrPermission):
-		return fmt.Errorf("permission denied on %s: run the feed as root, or as a member of the group frrvty", path)
+		return fmt.Errorf("permission denied on %s: run the feed as root, or as a member of the group frrvty that may enter its directory", path)
 	default:
 		return fmt.Errorf("cannot reach pim6d: %w", err)
 	}
