@@ -47,7 +47,7 @@ func TestThirdRouterFollowsTheNewQuerierAndStaysQuiet(t *testing.T) {
 	c.WaitQuerier("lan0", "fe80::b")
 	fromB, fromC := harness.Queries("fe80::b", ""), harness.Queries("fe80::c", "")
 	// Both time out together, so C may have asked once before it heard B.
-	queries := wire.Wait(len(wire.Heard(fromB))+4, fromB)
+	queries := wire.Wait(len(wire.Heard(fromB))+5, fromB) // The tap may not have had the first yet.
 	since := queries[len(queries)-4].Time
 	if late := wire.Heard(func(h harness.Heard) bool { return fromC(h) && h.Time.After(since) }); len(late) > 0 {
 		t.Errorf("C sent %d queries under B", len(late))

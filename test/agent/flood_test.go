@@ -97,11 +97,13 @@ func TestFloodOnOneInterfaceSparesAnother(t *testing.T) {
 
 			began := time.Now()
 			harness.Check(t, flood(noise, packets))
-			wantQueryEverySecond(t, wire, began, time.Now())
+			ended := time.Now()
+			groups := metric(`mld_groups{interface="lan1"}`) // now, before any expire that the flood would have replaced
+			wantQueryEverySecond(t, wire, began, ended)
 
 			subscriber.WaitEvents("+ " + anySource)
-			if got := metric(`mld_groups{interface="lan1"}`); got < test.groups || got > floodMaxGroups || metric(test.counter) == 0 {
-				t.Errorf("lan1 has %v groups, and %s is %v", got, test.counter, metric(test.counter))
+			if groups < test.groups || groups > floodMaxGroups || metric(test.counter) == 0 {
+				t.Errorf("lan1 has %v groups, and %s is %v", groups, test.counter, metric(test.counter))
 			}
 			noisy, quiet := metric(`mld_socket_drops_total{interface="lan1"}`), metric(`mld_socket_drops_total{interface="lan0"}`)
 			if noisy == 0 || quiet != 0 {

@@ -27,7 +27,7 @@ func TestHostJoinsAndLeaves(t *testing.T) {
 	} {
 		t.Run(fmt.Sprintf("agent v%d, host forced to %d", c.agent, c.host), func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, fmt.Sprint("--mld-version=", c.agent))
+			r := newRig(t, fmt.Sprint("--mld-version=", c.agent), slowLeave)
 			harness.Check(t, r.host.ForceMLDVersion(c.host))
 			r.wire.Wait(1, harness.Queries(routerAddress, ""))
 			listener := harness.Join(t, r.host, group)

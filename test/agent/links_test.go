@@ -53,7 +53,7 @@ func TestQueriesFollowAnAddressChange(t *testing.T) {
 
 func TestFlapDuringALeaveRemovesOnceAndLeavesNoTimer(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, "--last-listener-query-interval=1s")
+	r := newRig(t, slowLeave)
 	r.wire.Send(hostAddress, harness.Report(mld.ToExclude, group))
 	r.wire.Send(hostAddress, harness.Report(mld.ToInclude, group))
 	r.wire.Wait(1, harness.Queries(routerAddress, group))
@@ -114,7 +114,7 @@ func TestGlobFollowsRenamesAndTouchesNothingElse(t *testing.T) {
 
 func TestLinksWithOneAddressAreKeptApart(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, "--interface=lan1")
+	r := newRig(t, "--interface=lan1", slowLeave)
 	_, other := cable(t, r.lan0.Namespace, "lan1", routerAddress)
 	otherWire := harness.TapMLD(t, other)
 	harness.Join(t, r.host, group)
@@ -194,7 +194,7 @@ func TestBridgeWorksAndItsPortSaysWhyNot(t *testing.T) {
 				harness.Check(t, host.ForceMLDVersion(version))
 				harness.AddAddress(t, bridge.Interface, routerAddress+"/64")
 				wire := harness.TapMLD(t, host)
-				agent := start(t, ns, "--interface=lan0", "--interface="+port.Name)
+				agent := start(t, ns, "--interface=lan0", "--interface="+port.Name, slowLeave)
 				agent.WaitState(port.Name, client.StateDown, "port of a bridge")
 				events := agent.Subscribe(client.WatchOptions{})
 				wire.Wait(1, harness.Queries(routerAddress, ""))

@@ -84,7 +84,7 @@ func TestFastLeaveWithTwoHosts(t *testing.T) {
 
 func TestSSMMappingServesAnMLDv1Host(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, settingsOf(t, "lan0", `ssm-map: [{groups: ["`+ssmGroup+`"], sources: ["`+sourceA+`"]}]`))
+	r := newRig(t, settingsOf(t, "lan0", `ssm-map: [{groups: ["`+ssmGroup+`"], sources: ["`+sourceA+`"]}]`), slowLeave)
 	harness.Check(t, r.host.ForceMLDVersion(1))
 	mapped := entry(sourceA, ssmGroup)
 	harness.Join(t, r.host, "ff3e::8000:2")
@@ -95,7 +95,7 @@ func TestSSMMappingServesAnMLDv1Host(t *testing.T) {
 	// The host must answer a query that names sources, though it cannot read them.
 	r.wire.Send("fe80::101", mld.Message{Type: mld.Done, Group: netip.MustParseAddr(ssmGroup)})
 	r.wire.Wait(1, harness.Queries(routerAddress, ssmGroup))
-	harness.Consistently(t, "another host's Done prunes nothing", time.Second, func() bool { return len(r.Events()) == 1 })
+	harness.Consistently(t, "another host's Done prunes nothing", 2500*time.Millisecond, func() bool { return len(r.Events()) == 1 })
 	listener.Leave()
 	r.WaitEvents("+ "+mapped, "- "+mapped+": leave")
 }

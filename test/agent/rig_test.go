@@ -26,6 +26,9 @@ const (
 // Under quickTimers a report holds for 2.5 s, and a query keeps other routers quiet for 2.25 s.
 var quickTimers = []string{"--query-interval=1s", "--query-response-interval=500ms"}
 
+// slowLeave lets a busy machine send and answer every specific query before the group expires.
+const slowLeave = "--last-listener-query-interval=1s"
+
 func TestMain(m *testing.M) { harness.RunSideBySide(m, 12) }
 
 // start runs an agent whose hosts answer soon, and whose memberships never time out within a test.

@@ -23,7 +23,7 @@ const (
 
 func TestQueriesAreLinkLocalWithRouterAlertAndHopLimitOne(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, quickTimers...)
+	r := newRig(t, append(quickTimers, slowLeave)...)
 	harness.AddAddress(t, r.lan0, "2001:db8::1/64")
 	harness.AddAddress(t, r.lan0, "fd00::1/64")
 	r.wire.Send(hostAddress, harness.Report(mld.ToExclude, group))
@@ -90,7 +90,7 @@ func TestPaddingMayPrecedeRouterAlert(t *testing.T) {
 
 func TestQueriesAreSplitAtTheCurrentMTU(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	r := newRig(t, slowLeave)
 	var sources []string
 	for n := range 85 { // One query holds 89 at an MTU of 1500, and 75 at 1280.
 		sources = append(sources, fmt.Sprintf("2001:db8::%x", n+1))

@@ -10,7 +10,6 @@ import (
 	"testing"
 	"time"
 
-	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/client"
 	"github.com/mld-agent/mld-agent/internal/netlab"
 	"github.com/mld-agent/mld-agent/test/harness"
@@ -84,9 +83,7 @@ func (r *rig) wantDelivery(from cable, source, group string, reached, spared []*
 	for _, wire := range wires[:len(reached)] {
 		harness.Eventually(r.t, "the burst from "+source, func() bool { return len(arrivals(wire)) >= burst })
 	}
-	harness.Eventually(r.t, "an entry for "+source, func() bool {
-		return slices.ContainsFunc(r.Routes(), func(e *mldv1.Route) bool { return e.GetSource() == source && e.GetGroup() == group })
-	})
+	r.WaitRoute(source, group)
 	harness.Consistently(r.t, "no stray packet arrives", 200*time.Millisecond, func() bool {
 		return !slices.ContainsFunc(wires[len(reached):], func(w *netlab.Receiver) bool { return len(arrivals(w)) > 0 }) &&
 			!slices.ContainsFunc(wires, func(w *netlab.Receiver) bool { return len(arrivals(w).Duplicates()) > 0 })

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"testing"
 
@@ -72,6 +73,14 @@ func (a *Agent) Routes() (list []*mldv1.Route) {
 		return err
 	})
 	return list
+}
+
+// WaitRoute waits until a stream has a forwarding entry.
+func (a *Agent) WaitRoute(source, group string) {
+	a.tb.Helper()
+	Eventually(a.tb, "an entry for "+source, func() bool {
+		return slices.ContainsFunc(a.Routes(), func(r *mldv1.Route) bool { return r.GetSource() == source && r.GetGroup() == group })
+	})
 }
 
 // Statistics returns the counters.

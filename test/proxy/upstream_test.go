@@ -22,7 +22,7 @@ func TestUpstreamIsChosenByGroupAndBySource(t *testing.T) {
 	// The unicast route must not draw the other upstreams' streams to wan0.
 	harness.Check(t, wan.near.SetRoute(netip.MustParsePrefix("::/0"), netip.MustParseAddr(farAddress)))
 	onWAN, onTV, onStudio := harness.TapMLD(t, wan.far), harness.TapMLD(t, tv), harness.TapMLD(t, studio)
-	startProxy(t, ns, "--upstream=wan0", "--upstream=tv0,group=ff15::/16", "--upstream=tv1,group=ff3e::/16,source=2001:db8:7::/48")
+	p := startProxy(t, ns, "--upstream=wan0", "--upstream=tv0,group=ff15::/16", "--upstream=tv1,group=ff3e::/16,source=2001:db8:7::/48")
 	harness.Join(t, host, group)
 	harness.Join(t, host, tvGroup)
 	harness.JoinSources(t, host, ssmGroup, sourceA, studioSource)
@@ -42,6 +42,7 @@ func TestUpstreamIsChosenByGroupAndBySource(t *testing.T) {
 	} {
 		s := newStream(t, c.wrong, c.source, c.group, host, wan.far, tv, studio)
 		s.want()
+		p.WaitRoute(c.source, c.group) // Until then the first burst fills the kernel's queue for this stream.
 		s.from = c.right
 		s.want(host)
 	}
@@ -128,6 +129,7 @@ func TestUpstreamAppearsLateAndFlaps(t *testing.T) {
 			harness.Check(t, near.SetDown())
 			waitDown()
 			harness.Check(t, near.SetUp())
+			harness.Check(t, far.WaitRunning())
 			harness.AddAddress(t, near, "fe80::11/64")
 		}},
 		{"changes its address", "fe80::12", func() {
