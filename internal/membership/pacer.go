@@ -40,6 +40,9 @@ func (p *pacer) next() deadline.Time {
 	return p.full.Add(-(queryBurst - 1) * queryGap)
 }
 
+// congested reports whether more groups wait to retransmit than a burst could serve.
+func (p *pacer) congested() bool { return len(p.lines[retransmissions]) > queryBurst }
+
 func (p *pacer) enqueue(g *group, l line) {
 	if !g.inLine[l] {
 		g.inLine[l] = true

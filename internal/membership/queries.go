@@ -148,8 +148,8 @@ func (t *Table) buildSourceQueries(now deadline.Time, g *group, first bool) dead
 		s.queriesLeft--
 		more = more || s.queriesLeft > 0
 	}
-	// Once retransmissions run late, the pace is kept for sources still at stake.
-	if now <= g.pending.sourcesDue.Add(t.timers.LastListenerQueryInterval/10) {
+	// Once a backlog makes retransmissions late, the pace is kept for sources still at stake.
+	if onTime := now <= g.pending.sourcesDue.Add(t.timers.LastListenerQueryInterval/10); onTime || !t.pacer.congested() {
 		t.holdSourceQueries(g, answered, true)
 	}
 	t.holdSourceQueries(g, unanswered, false)

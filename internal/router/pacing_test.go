@@ -78,6 +78,13 @@ func TestAnsweredSourcesDoNotDelayUnansweredOnes(t *testing.T) {
 	r.wantAskedTwice(groups, sources("b")[0], 120*ms)
 }
 
+func TestLateWakeUpWithoutABacklogLeavesOutNoQuery(t *testing.T) {
+	r := newRig(t)
+	r.record(mld.Allow, "ab").record(mld.Block, "ab").record(mld.IsInclude, "a").forget()
+	r.now = 1300 * ms
+	r.run(r.now).want("Q(G,a) S; Q(G,b)")
+}
+
 func TestQueriesSplitAtTheMTU(t *testing.T) {
 	for mtu, want := range map[int][]int{1280: {75, 75, 50}, 1500: {89, 89, 22}, 9000: {200}} {
 		r, list := newRig(t), sequence("2001:db8::1", 200)
