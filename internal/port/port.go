@@ -110,6 +110,11 @@ func (s *Set) TakeDrops(ifindex int) uint64 {
 // Close undoes Open.
 func (s *Set) Close(ifindex int) {
 	p := s.ports[ifindex]
+	if p.joins >= 0 && !s.IsBound(ifindex) {
+		// The kernel has forgotten its groups, so a later close would leave those of the next port.
+		_ = unix.Close(p.joins)
+		p.joins = -1
+	}
 	delete(s.ports, ifindex)
 	s.loop.Unwatch(p.receiver)
 	s.closing.Go(func() {

@@ -5,6 +5,7 @@ package agent_test
 import (
 	"fmt"
 	"net/netip"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -176,6 +177,9 @@ func TestLinkThatLeftAndReturnedDuringAnOverrunIsHeard(t *testing.T) {
 
 	harness.Join(t, r.host, otherGroup)
 	r.WaitView(anySource, entry("*", otherGroup))
+	harness.Consistently(t, "the router listens to ff02::16", 500*time.Millisecond, func() bool {
+		return strings.Contains(harness.Output(t, home, "ip", "-6", "maddress", "show", "dev", "lan0"), "ff02::16")
+	})
 }
 
 func TestBridgeWorksAndItsPortSaysWhyNot(t *testing.T) {
