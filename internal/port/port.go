@@ -2,8 +2,6 @@
 package port
 
 import (
-	"errors"
-	"fmt"
 	"net/netip"
 	"sync"
 
@@ -27,6 +25,7 @@ type Set struct {
 
 	closing    sync.WaitGroup
 	closeSlots chan struct{}
+	leaves     pendingLeaves
 }
 
 type port struct {
@@ -42,7 +41,7 @@ func NewSet(l *loop.Loop) (*Set, error) {
 	}
 	return &Set{
 		loop: l, sender: sender, batch: newBatch(), ports: map[int]*port{},
-		closeSlots: make(chan struct{}, parallelCloses),
+		closeSlots: make(chan struct{}, parallelCloses), leaves: pendingLeaves{closes: map[int]func(){}},
 	}, nil
 }
 
@@ -72,27 +71,6 @@ func (s *Set) IsBound(ifindex int) bool {
 	return ok && link.Ifindex == ifindex
 }
 
-// JoinRouterGroups has the kernel listen to the addresses that Done messages
-// and MLDv2 reports go to (RFC 3810 §7), so that switches deliver them.
-func (s *Set) JoinRouterGroups(ifindex int) error {
-	p := s.ports[ifindex]
-	if p.joins >= 0 {
-		_ = unix.Close(p.joins) // the kernel may have forgotten them with IPv6 on the link
-	}
-	// One socket could not hold the groups of thousands of interfaces.
-	var err error
-	if p.joins, err = unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0); err != nil {
-		return fmt.Errorf("open a socket: %w", err)
-	}
-	for _, group := range []netip.Addr{mld.AllRouters, mld.AllMLDv2Routers} {
-		request := &unix.IPv6Mreq{Multiaddr: group.As16(), Interface: uint32(ifindex)}
-		if joinErr := unix.SetsockoptIPv6Mreq(p.joins, unix.IPPROTO_IPV6, unix.IPV6_JOIN_GROUP, request); joinErr != nil {
-			err = errors.Join(err, fmt.Errorf("join %v: %w", group, joinErr))
-		}
-	}
-	return err
-}
-
 // Send sends a message on an interface, without blocking.
 func (s *Set) Send(ifindex int, source netip.Addr, message *mld.Message) error {
 	return s.sender.send(ifindex, source, message)
@@ -110,10 +88,9 @@ func (s *Set) TakeDrops(ifindex int) uint64 {
 // Close undoes Open.
 func (s *Set) Close(ifindex int) {
 	p := s.ports[ifindex]
-	if p.joins >= 0 && !s.IsBound(ifindex) {
-		// The kernel has forgotten its groups, so a later close would leave those of the next port.
-		_ = unix.Close(p.joins)
-		p.joins = -1
+	leave := func() {}
+	if p.joins >= 0 {
+		leave = s.leaves.add(ifindex, p.joins)
 	}
 	delete(s.ports, ifindex)
 	s.loop.Unwatch(p.receiver)
@@ -121,9 +98,7 @@ func (s *Set) Close(ifindex int) {
 		s.closeSlots <- struct{}{}
 		defer func() { <-s.closeSlots }()
 		_ = unix.Close(p.receiver)
-		if p.joins >= 0 {
-			_ = unix.Close(p.joins)
-		}
+		leave()
 	})
 }
 
