@@ -50,7 +50,10 @@ func (p probe) delays(packets [][]byte, gap time.Duration) (delays []time.Durati
 			p.check(p.sender.Send(p.far[p.link].Index, packet))
 		}
 	})
-	p.follow(p.stream, len(packets), func(client.Event) { delays = append(delays, time.Since(<-sent)) })
+	p.follow(p.stream, len(packets), func(event client.Event) {
+		p.require(len(sent) > 0, "no packet has caused the event %v", event)
+		delays = append(delays, time.Since(<-sent))
+	})
 	return delays
 }
 
