@@ -22,9 +22,10 @@ import (
 )
 
 // An Advance stops after this many interfaces or changes, so that packets and
-// calls are served in between.
+// calls are served in between. Among 4,000 links, the kernel takes about half a
+// millisecond to send one query.
 const (
-	interfacesPerAdvance = 64
+	interfacesPerAdvance = 16
 	changesPerAdvance    = 4096
 )
 
