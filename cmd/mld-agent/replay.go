@@ -12,7 +12,7 @@ import (
 
 	"github.com/mld-agent/mld-agent/client"
 	"github.com/mld-agent/mld-agent/internal/config"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/router"
 )
 

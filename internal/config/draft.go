@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mld-agent/mld-agent/internal/discovery"
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/membership"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
+	"github.com/mld-agent/mld-agent/internal/router/discovery"
 )
 
 // draft is a Config with a field for every key, also where several keys make one setting.

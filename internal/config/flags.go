@@ -6,8 +6,8 @@ import (
 	"github.com/spf13/pflag"
 	"go.yaml.in/yaml/v3"
 
-	"github.com/mld-agent/mld-agent/internal/policy"
 	"github.com/mld-agent/mld-agent/internal/proxy"
+	"github.com/mld-agent/mld-agent/internal/router/policy"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 

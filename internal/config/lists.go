@@ -7,10 +7,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/policy"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 	"github.com/mld-agent/mld-agent/internal/router"
+	"github.com/mld-agent/mld-agent/internal/router/policy"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 

@@ -7,8 +7,8 @@ import (
 	"os"
 	"slices"
 
-	"github.com/mld-agent/mld-agent/internal/policy"
 	"github.com/mld-agent/mld-agent/internal/proxy"
+	"github.com/mld-agent/mld-agent/internal/router/policy"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 

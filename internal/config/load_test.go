@@ -16,13 +16,13 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/hub"
 	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/policy"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 	"github.com/mld-agent/mld-agent/internal/proxy"
 	"github.com/mld-agent/mld-agent/internal/router"
+	"github.com/mld-agent/mld-agent/internal/router/policy"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 

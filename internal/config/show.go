@@ -8,7 +8,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/mld-agent/mld-agent/internal/policy"
+	"github.com/mld-agent/mld-agent/internal/router/policy"
 )
 
 // Resolved returns the settings of a loaded Config, with every key of every

@@ -18,7 +18,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/hub"
 	"github.com/mld-agent/mld-agent/internal/links"
 	"github.com/mld-agent/mld-agent/internal/loop"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/port"
 	"github.com/mld-agent/mld-agent/internal/selector"
 	"github.com/mld-agent/mld-agent/internal/server"

@@ -2,8 +2,8 @@ package engine
 
 import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/discovery"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/router/discovery"
 )
 
 // startAdvertising begins Multicast Router Discovery anew, where it is on and

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/config"
-	"github.com/mld-agent/mld-agent/internal/discovery"
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
 	"github.com/mld-agent/mld-agent/internal/links"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/router/discovery"
 )
 
 var advertising = on("lan0", func(i *config.Interface) { i.DiscoveryInterval = discovery.DefaultInterval })

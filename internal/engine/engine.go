@@ -11,13 +11,13 @@ import (
 
 	"github.com/mld-agent/mld-agent/internal/config"
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/discard"
 	"github.com/mld-agent/mld-agent/internal/hub"
 	"github.com/mld-agent/mld-agent/internal/links"
 	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/mroute"
-	"github.com/mld-agent/mld-agent/internal/notify"
 	"github.com/mld-agent/mld-agent/internal/router"
 )
 

@@ -10,12 +10,12 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/discard"
 	"github.com/mld-agent/mld-agent/internal/engine"
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
 	"github.com/mld-agent/mld-agent/internal/hub"
 	"github.com/mld-agent/mld-agent/internal/links"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 

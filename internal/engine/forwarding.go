@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/mroute"
-	"github.com/mld-agent/mld-agent/internal/notify"
 )
 
 func (e *Engine) newRoutes(kernel *mroute.Kernel) *mroute.Table {

@@ -6,9 +6,9 @@ import (
 	"net/netip"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 )
 
 // ErrUnknownInterface refuses a join on an interface that the agent does not follow.

@@ -13,11 +13,11 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/engine"
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/links"
 	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/proxy"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )

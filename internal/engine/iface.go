@@ -7,13 +7,13 @@ import (
 
 	"github.com/mld-agent/mld-agent/internal/config"
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/discard"
-	"github.com/mld-agent/mld-agent/internal/discovery"
 	"github.com/mld-agent/mld-agent/internal/links"
 	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/router"
+	"github.com/mld-agent/mld-agent/internal/router/discovery"
 )
 
 // openRetry is how soon a socket that would not open is tried again.

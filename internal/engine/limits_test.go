@@ -8,9 +8,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/mld-agent/mld-agent/internal/config"
-	"github.com/mld-agent/mld-agent/internal/discard"
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
 )
 
 func TestAtALimitWhatIsJoinedKeepsWorking(t *testing.T) {

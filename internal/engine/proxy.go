@@ -4,8 +4,8 @@ import (
 	"net/netip"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/filter"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
 // joinStatic has an upstream report its static groups, and no longer the old ones.

@@ -8,10 +8,10 @@ import (
 
 	"github.com/mld-agent/mld-agent/internal/config"
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/policy"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 	"github.com/mld-agent/mld-agent/internal/proxy"
+	"github.com/mld-agent/mld-agent/internal/router/policy"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 

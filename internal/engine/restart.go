@@ -4,7 +4,7 @@ import (
 	"net/netip"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/filter"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 )
 

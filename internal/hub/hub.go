@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
 // ErrTooManySubscribers refuses a subscriber past Limits.Subscribers.

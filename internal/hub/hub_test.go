@@ -13,7 +13,7 @@ import (
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/hub"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 

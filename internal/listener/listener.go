@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 )
 
 // Default Unsolicited Report Intervals (RFC 2710 §7.10, RFC 3810 §9.11).

@@ -9,8 +9,8 @@ import (
 	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 )
 
 // ErrLimit is wrapped by the errors of Listen that a higher limit would cure.

@@ -7,9 +7,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 )
 
 func TestSocketsMerge(t *testing.T) {

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 )
 
 // This file follows the diagram of RFC 2710 §5. A group with an answer pending

@@ -3,9 +3,9 @@ package listener_test
 import (
 	"testing"
 
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 )
 
 // The arcs of RFC 2710 §5, from an Idle Listener that reported last.

@@ -3,9 +3,9 @@ package listener_test
 import (
 	"testing"
 
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 )
 
 // The table of RFC 3810 §6.1.

@@ -2,7 +2,7 @@ package membership
 
 import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
 func (t *Table) startFilterTimer(now deadline.Time, g *group) {

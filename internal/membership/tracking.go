@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/discard"
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 )
 
 // LeaveMode says what follows a leave.

@@ -4,7 +4,7 @@ import (
 	"net/netip"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
 // Clear withdraws every group.

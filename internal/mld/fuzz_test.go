@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/mld-agent/mld-agent/internal/discard"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
 )
 
 func FuzzParse(f *testing.F) {

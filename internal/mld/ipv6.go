@@ -3,7 +3,7 @@ package mld
 import (
 	"encoding/binary"
 
-	"github.com/mld-agent/mld-agent/internal/discard"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
 )
 
 // IPv6 next-header values and option types (RFC 8200, RFC 2711).

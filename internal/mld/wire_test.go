@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mld-agent/mld-agent/internal/discard"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/filter"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 )
 
 // Streams holds the sources of each group.

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/membership"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
 // Kind says what an Event is about.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/router"
 )
 

@@ -12,8 +12,8 @@ import (
 
 	"github.com/mld-agent/mld-agent/internal/capture"
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/discard"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/router"
 )
 

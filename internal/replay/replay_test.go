@@ -13,7 +13,7 @@ import (
 
 	"github.com/mld-agent/mld-agent/internal/capture"
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/replay"
 	"github.com/mld-agent/mld-agent/internal/router"
 )

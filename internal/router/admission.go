@@ -5,9 +5,9 @@ import (
 	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/discard"
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 

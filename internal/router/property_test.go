@@ -9,12 +9,12 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/notify"
-	"github.com/mld-agent/mld-agent/internal/policy"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/router"
+	"github.com/mld-agent/mld-agent/internal/router/policy"
 )
 
 var (

@@ -7,9 +7,9 @@ import (
 	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/filter"
 	"github.com/mld-agent/mld-agent/internal/membership"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
 // Static groups lie on top of the table, which never sees them. What the link

@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/router"
 )
 

@@ -9,7 +9,7 @@ import (
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/internal/engine"
 	"github.com/mld-agent/mld-agent/internal/membership"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
 var states = [...]mldv1.InterfaceStatus_State{

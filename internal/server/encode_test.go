@@ -10,7 +10,7 @@ import (
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/internal/hub"
-	"github.com/mld-agent/mld-agent/internal/notify"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
 func TestEventsAreEncodedAsTheGeneratedCodeDoes(t *testing.T) {

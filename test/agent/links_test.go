@@ -13,8 +13,8 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/mld-agent/mld-agent/client"
-	"github.com/mld-agent/mld-agent/internal/discard"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/netlab"
 	"github.com/mld-agent/mld-agent/test/harness"
 )

@@ -11,9 +11,9 @@ import (
 	"time"
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
-	"github.com/mld-agent/mld-agent/internal/discard"
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
 

@@ -10,8 +10,8 @@ import (
 	"testing"
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
-	"github.com/mld-agent/mld-agent/internal/discard"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
 

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mld-agent/mld-agent/internal/discard"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/netlab"
 )
 

@@ -3,7 +3,7 @@ package notify
 import (
 	"net/netip"
 
-	"github.com/mld-agent/mld-agent/internal/filter"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 )
 
 // AppendDifference appends the changes that take a group from one filter to

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/mld-agent/mld-agent/internal/filter"
+	"github.com/mld-agent/mld-agent/internal/mld/filter"
 )
 
 // The model of a set is a bit mask over four addresses. A fifth, which no set
