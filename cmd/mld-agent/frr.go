@@ -13,9 +13,9 @@ import (
 	"github.com/mld-agent/mld-agent/integrations/frr/joinprune"
 	"github.com/mld-agent/mld-agent/integrations/frr/pim6d"
 	"github.com/mld-agent/mld-agent/integrations/frr/staticgroup"
+	"github.com/mld-agent/mld-agent/internal/linux/systemd"
 	"github.com/mld-agent/mld-agent/internal/logging"
 	"github.com/mld-agent/mld-agent/internal/metrics"
-	"github.com/mld-agent/mld-agent/internal/systemd"
 )
 
 // frrMethods are the values of --method.

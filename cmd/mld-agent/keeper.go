@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mld-agent/mld-agent/internal/keeper"
+	"github.com/mld-agent/mld-agent/internal/linux/keeper"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 )
 

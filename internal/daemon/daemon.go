@@ -16,10 +16,10 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/engine"
 	"github.com/mld-agent/mld-agent/internal/hub"
-	"github.com/mld-agent/mld-agent/internal/links"
-	"github.com/mld-agent/mld-agent/internal/loop"
+	"github.com/mld-agent/mld-agent/internal/linux/links"
+	"github.com/mld-agent/mld-agent/internal/linux/loop"
+	"github.com/mld-agent/mld-agent/internal/linux/port"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
-	"github.com/mld-agent/mld-agent/internal/port"
 	"github.com/mld-agent/mld-agent/internal/selector"
 	"github.com/mld-agent/mld-agent/internal/server"
 )

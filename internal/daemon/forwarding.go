@@ -8,7 +8,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/mld-agent/mld-agent/internal/keeper"
+	"github.com/mld-agent/mld-agent/internal/linux/keeper"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 )
 

@@ -7,9 +7,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/mld-agent/mld-agent/internal/linux/systemd"
 	"github.com/mld-agent/mld-agent/internal/logging"
 	"github.com/mld-agent/mld-agent/internal/metrics"
-	"github.com/mld-agent/mld-agent/internal/systemd"
 )
 
 // observers are those who watch the agent's health: Prometheus, probes and systemd.

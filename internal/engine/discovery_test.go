@@ -8,7 +8,7 @@ import (
 
 	"github.com/mld-agent/mld-agent/internal/config"
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
-	"github.com/mld-agent/mld-agent/internal/links"
+	"github.com/mld-agent/mld-agent/internal/linux/links"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/router/discovery"
 )

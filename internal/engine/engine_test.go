@@ -13,7 +13,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/engine"
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
 	"github.com/mld-agent/mld-agent/internal/hub"
-	"github.com/mld-agent/mld-agent/internal/links"
+	"github.com/mld-agent/mld-agent/internal/linux/links"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/selector"

@@ -9,7 +9,7 @@ import (
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/loop"
+	"github.com/mld-agent/mld-agent/internal/linux/loop"
 )
 
 // Reload applies the configuration as it now reads, or returns its errors.

@@ -16,7 +16,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/engine"
 	"github.com/mld-agent/mld-agent/internal/hub"
-	"github.com/mld-agent/mld-agent/internal/links"
+	"github.com/mld-agent/mld-agent/internal/linux/links"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )

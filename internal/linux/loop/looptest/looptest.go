@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/loop"
+	"github.com/mld-agent/mld-agent/internal/linux/loop"
 )
 
 type noTimers struct{}

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/loop"
-	"github.com/mld-agent/mld-agent/internal/loop/looptest"
+	"github.com/mld-agent/mld-agent/internal/linux/loop"
+	"github.com/mld-agent/mld-agent/internal/linux/loop/looptest"
 )
 
 func TestStuckLoopFailsPingsAndKeepsNoAbandonedCall(t *testing.T) {

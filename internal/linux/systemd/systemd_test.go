@@ -9,9 +9,9 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
-	"github.com/mld-agent/mld-agent/internal/loop/looptest"
-	"github.com/mld-agent/mld-agent/internal/systemd"
-	"github.com/mld-agent/mld-agent/internal/systemd/systemdtest"
+	"github.com/mld-agent/mld-agent/internal/linux/loop/looptest"
+	"github.com/mld-agent/mld-agent/internal/linux/systemd"
+	"github.com/mld-agent/mld-agent/internal/linux/systemd/systemdtest"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/loop"
+	"github.com/mld-agent/mld-agent/internal/linux/loop"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
