@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/client"
-	"github.com/mld-agent/mld-agent/internal/capture"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/replay"
+	"github.com/mld-agent/mld-agent/internal/replay/capture"
 	"github.com/mld-agent/mld-agent/internal/router"
 	"github.com/mld-agent/mld-agent/internal/server"
 )

@@ -10,10 +10,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/mld-agent/mld-agent/internal/capture"
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
+	"github.com/mld-agent/mld-agent/internal/replay/capture"
 	"github.com/mld-agent/mld-agent/internal/router"
 )
 

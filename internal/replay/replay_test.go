@@ -11,10 +11,10 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/mld-agent/mld-agent/internal/capture"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/replay"
+	"github.com/mld-agent/mld-agent/internal/replay/capture"
 	"github.com/mld-agent/mld-agent/internal/router"
 )
 

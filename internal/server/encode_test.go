@@ -9,7 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
-	"github.com/mld-agent/mld-agent/internal/hub"
+	"github.com/mld-agent/mld-agent/internal/engine/hub"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
