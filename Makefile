@@ -8,7 +8,7 @@
 # make bench-frr   those of docs/frr.md; BENCH picks cases, as in BENCH=Join/groups=0
 # make soak        a long, seeded mix of churn, flaps, reloads and restarts in the guest
 #
-# PKG, RUN and TESTFLAGS pick tests: make test-netns PKG=./internal/netlab RUN=Tap TESTFLAGS=-v
+# PKG, RUN and TESTFLAGS pick tests: make test-netns PKG=./internal/lab/netlab RUN=Tap TESTFLAGS=-v
 
 include tools/versions.mk
 

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/mld-agent/mld-agent/internal/demo"
+	"github.com/mld-agent/mld-agent/internal/lab/demo"
 )
 
 func newDemoCommand() *cobra.Command {

@@ -14,7 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mld-agent/mld-agent/internal/conformance/bench"
+	"github.com/mld-agent/mld-agent/internal/lab/conformance/bench"
 )
 
 type benchFlags struct {

@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mld-agent/mld-agent/internal/conformance/device"
-	"github.com/mld-agent/mld-agent/internal/conformance/tester"
+	"github.com/mld-agent/mld-agent/internal/lab/conformance/device"
+	"github.com/mld-agent/mld-agent/internal/lab/conformance/tester"
 )
 
 const agentHelp = "`path` of mld-agent (default: beside this program, or on the PATH)"

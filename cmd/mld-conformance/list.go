@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mld-agent/mld-agent/internal/conformance/cases"
-	"github.com/mld-agent/mld-agent/internal/conformance/tester"
+	"github.com/mld-agent/mld-agent/internal/lab/conformance/cases"
+	"github.com/mld-agent/mld-agent/internal/lab/conformance/tester"
 )
 
 // selection is the flags that pick cases.

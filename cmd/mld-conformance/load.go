@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mld-agent/mld-agent/internal/conformance/load"
-	"github.com/mld-agent/mld-agent/internal/netlab"
+	"github.com/mld-agent/mld-agent/internal/lab/conformance/load"
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 )
 
 // maxEntries bounds the packets that are built in memory.

@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mld-agent/mld-agent/internal/conformance/report"
-	"github.com/mld-agent/mld-agent/internal/conformance/tester"
+	"github.com/mld-agent/mld-agent/internal/lab/conformance/report"
+	"github.com/mld-agent/mld-agent/internal/lab/conformance/tester"
 )
 
 type runFlags struct {

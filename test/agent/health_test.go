@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 	"github.com/mld-agent/mld-agent/internal/linux/systemd/systemdtest"
-	"github.com/mld-agent/mld-agent/internal/netlab"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
 

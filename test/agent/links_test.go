@@ -13,9 +13,9 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/mld-agent/mld-agent/client"
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
-	"github.com/mld-agent/mld-agent/internal/netlab"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
 

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/mld-agent/mld-agent/client"
-	"github.com/mld-agent/mld-agent/internal/netlab"
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
 

@@ -8,10 +8,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mld-agent/mld-agent/internal/conformance/device"
-	"github.com/mld-agent/mld-agent/internal/conformance/tester"
-	"github.com/mld-agent/mld-agent/internal/conformance/wire"
-	"github.com/mld-agent/mld-agent/internal/netlab"
+	"github.com/mld-agent/mld-agent/internal/lab/conformance/device"
+	"github.com/mld-agent/mld-agent/internal/lab/conformance/tester"
+	"github.com/mld-agent/mld-agent/internal/lab/conformance/wire"
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
 

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/client"
-	"github.com/mld-agent/mld-agent/internal/netlab"
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
 

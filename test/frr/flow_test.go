@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mld-agent/mld-agent/internal/netlab"
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
 

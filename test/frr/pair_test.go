@@ -5,7 +5,7 @@ package frr_test
 import (
 	"testing"
 
-	"github.com/mld-agent/mld-agent/internal/netlab"
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
 

@@ -10,7 +10,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/mld-agent/mld-agent/internal/netlab"
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 )
 
 // Agent is a running "mld-agent run".

@@ -4,8 +4,8 @@ import (
 	"regexp"
 	"testing"
 
-	"github.com/mld-agent/mld-agent/internal/frrlab"
-	"github.com/mld-agent/mld-agent/internal/netlab"
+	"github.com/mld-agent/mld-agent/internal/lab/frrlab"
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 )
 
 // FRR is a running zebra and pim6d. The test fails if pim6d ends without being told to.

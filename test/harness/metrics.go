@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/mld-agent/mld-agent/internal/netlab"
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 )
 
 // MetricsAddress is a value for --metrics-listen. Each namespace has its own.

@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
-	"github.com/mld-agent/mld-agent/internal/netlab"
 )
 
 // Heard is a captured MLD packet.

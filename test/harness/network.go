@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"testing"
 
-	"github.com/mld-agent/mld-agent/internal/netlab"
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 )
 
 // Namespace makes a network namespace.

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mld-agent/mld-agent/internal/netlab"
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 )
 
 // Process is a program whose output is kept, and printed if the test fails.

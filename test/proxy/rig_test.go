@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/client"
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/netlab"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
 

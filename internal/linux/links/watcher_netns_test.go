@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 	"github.com/mld-agent/mld-agent/internal/linux/links"
-	"github.com/mld-agent/mld-agent/internal/netlab"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
 
