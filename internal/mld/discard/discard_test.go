@@ -8,7 +8,7 @@ import (
 )
 
 func TestManualListsEveryReason(t *testing.T) {
-	manual, err := os.ReadFile("../../docs/protocol.md")
+	manual, err := os.ReadFile("../../../docs/protocol.md")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -42,7 +42,7 @@ func TestMessagesReadBackAsBuilt(t *testing.T) {
 }
 
 func TestTesterSharesNoProtocolCodeWithTheAgent(t *testing.T) {
-	imports, err := exec.CommandContext(t.Context(), "go", "list", "-deps", "../../../cmd/mld-conformance").Output()
+	imports, err := exec.CommandContext(t.Context(), "go", "list", "-deps", "../../../../cmd/mld-conformance").Output()
 	if err != nil || !strings.Contains(string(imports), "/conformance/wire\n") || strings.Contains(string(imports), "/internal/mld\n") {
 		t.Errorf("error %v, imports:\n%s", err, imports)
 	}
