@@ -5,9 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mld-agent/mld-agent/internal/engine/hub"
 	"github.com/mld-agent/mld-agent/internal/listener"
-	"github.com/mld-agent/mld-agent/internal/mroute"
 	"github.com/mld-agent/mld-agent/internal/proxy"
 	"github.com/mld-agent/mld-agent/internal/router"
 	"github.com/mld-agent/mld-agent/internal/selector"
@@ -17,14 +15,13 @@ import (
 type Config struct {
 	Interfaces selector.Interfaces
 	Upstreams  proxy.Upstreams
-	// Interface holds the settings of those that no override matches.
+	// Interface holds the settings of the interfaces that no override matches.
 	Interface
 	Overrides []Override
 
 	Forwarding Forwarding
 	Socket     string
 	API        API
-	Hub        hub.Limits
 	// MetricsListen is the address of the metrics and health endpoints. Empty serves none.
 	MetricsListen string
 	Log           Log
@@ -33,7 +30,7 @@ type Config struct {
 // Log holds the level and format of the log.
 type Log struct{ Level, Format string }
 
-// API holds who may reach the API, beyond the socket's owner.
+// API says who may use the API, and what its subscribers may cost.
 type API struct {
 	// SocketGroup is the name or number of the socket's group. Empty is the process's.
 	SocketGroup string
@@ -44,9 +41,13 @@ type API struct {
 	Plaintext                       bool
 	// TCPWrite lets TCP clients join, clear and reload.
 	TCPWrite bool
+
+	MaxSubscribers int
+	// MaxBacklog is how many events may wait for one subscriber. No key sets it.
+	MaxBacklog int
 }
 
-// Override holds the whole settings of the interfaces that its pattern matches.
+// Override holds the complete settings of the interfaces that its pattern matches.
 type Override struct {
 	Pattern selector.Pattern
 	Interface
@@ -54,7 +55,8 @@ type Override struct {
 
 // Interface holds the settings of one interface.
 type Interface struct {
-	// On an upstream, static groups are reported and the policy bounds what is.
+	// Router also applies to an upstream. There the static groups are reported, and
+	// the policy limits which groups may be reported.
 	Router router.Config
 	Host   Host
 
@@ -111,8 +113,8 @@ type Forwarding struct {
 func Default() Config {
 	return Config{
 		Interface:  Interface{Router: router.DefaultConfig()},
-		Forwarding: Forwarding{Kernel: true, MaxRoutes: mroute.DefaultLimit, IdleTimeout: mroute.DefaultIdleTimeout, HoldTime: time.Minute},
-		Hub:        hub.DefaultLimits(),
+		Forwarding: Forwarding{Kernel: true, MaxRoutes: 65536, IdleTimeout: time.Minute, HoldTime: time.Minute},
+		API:        API{MaxSubscribers: 128, MaxBacklog: 1 << 18},
 		Log:        Log{Level: "info", Format: "text"},
 	}
 }

@@ -24,7 +24,7 @@ const (
 )
 
 // document returns the root of a file, with aliases resolved, or nil if there is none to read.
-func (r *report) document(data []byte) *yaml.Node {
+func (r *reader) document(data []byte) *yaml.Node {
 	if len(data) > maxFileSize {
 		r.addf(origin{}, "the file is larger than %d MiB", maxFileSize>>20)
 		return nil
@@ -34,7 +34,7 @@ func (r *report) document(data []byte) *yaml.Node {
 		r.addf(origin{}, "the file is not text: %v", err)
 		return nil
 	}
-	source := idleIndent.ReplaceAllString(tidy.Replace(string(text)), "$1")
+	source := harmlessTabs.ReplaceAllString(invisibles.Replace(string(text)), "$1")
 	documents, err := parseYAML(source)
 	switch budget := maxValues; {
 	case err != nil:
@@ -64,15 +64,16 @@ func parseYAML(source string) (roots []*yaml.Node, err error) {
 	}
 }
 
-// tidy undoes what editors and web pages add unseen: other line ends, no-break
+// invisibles replaces the characters that editors and web pages add unseen: other line ends, no-break
 // and zero-width spaces, direction and byte-order marks, and the end-of-file mark of DOS.
-var tidy = strings.NewReplacer(
+var invisibles = strings.NewReplacer(
 	"\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\u00a0", " ", "\u200b", "", "\u2060", "",
 	"\u200e", "", "\u200f", "", "\u202a", "", "\u202c", "", "\ufeff", "", "\x1a", "",
 )
 
-// idleIndent is that of a blank line or a comment. YAML allows tabs there, but the parser does not.
-var idleIndent = regexp.MustCompile(`(?m)^ *\t[ \t]*(#|$)`)
+// harmlessTabs matches tabs on a blank line or before a comment. YAML allows them
+// there, but the parser does not.
+var harmlessTabs = regexp.MustCompile(`(?m)^ *\t[ \t]*(#|$)`)
 
 // encodingOf goes by the byte-order mark, or else by the zeros around the first
 // character (YAML 1.2 §5.2). Bytes of a legacy code page decode to U+FFFD, which
@@ -108,13 +109,13 @@ var syntaxTraps = []struct {
 	{regexp.MustCompile(`^[^#]*([\[,] *::|::\s)`), `put an address that starts or ends with :: or a bracket in quotes: "::/0"`},
 }
 
-func (r *report) syntaxError(err error, source string) {
+func (r *reader) syntaxError(err error, source string) {
 	if strings.Contains(err.Error(), "exceeded max depth") {
 		r.tooDeep(0)
 		return
 	}
-	// The parser names the line where the block began, or none. The fault is on
-	// the first line that brings the same error about.
+	// The parser names only the line where the block began, if any. To find the faulty
+	// line, search for the shortest beginning of the file that gives the same error.
 	lines := strings.SplitAfter(source, "\n")
 	n := sort.Search(len(lines)-1, func(n int) bool {
 		_, partial := parseYAML(strings.Join(lines[:n+1], ""))
@@ -130,12 +131,12 @@ func (r *report) syntaxError(err error, source string) {
 	r.addf(origin{line: n + 1}, "not valid YAML: %s", message)
 }
 
-func (r *report) tooDeep(line int) {
+func (r *reader) tooDeep(line int) {
 	r.addf(origin{line: line}, "the file is nested more than %d levels deep", maxDepth)
 }
 
 // expand replaces each alias below n with its anchor, and reports whether the result is within the limits.
-func (r *report) expand(n *yaml.Node, depth int, budget *int) bool {
+func (r *reader) expand(n *yaml.Node, depth int, budget *int) bool {
 	const bytesPerValue = 64 // so that aliases cannot multiply one long value
 	if *budget -= 1 + len(n.Value)/bytesPerValue; *budget < 0 {
 		r.addf(origin{}, "the file holds more than %d values, with its aliases expanded", maxValues)
@@ -164,8 +165,8 @@ type value struct {
 
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }
 
-// fields returns the values of a mapping by key. Place names it in messages.
-func (r *report) fields(v value, place string, names ...string) map[string]value {
+// fields returns the values of a mapping by key. Messages call the mapping by place.
+func (r *reader) fields(v value, place string, names ...string) map[string]value {
 	fields := map[string]value{}
 	if v.node == nil || isNull(v.node) {
 		return fields
@@ -199,7 +200,7 @@ func (r *report) fields(v value, place string, names ...string) map[string]value
 }
 
 // items returns the items of a list. One item may stand without a list around it.
-func (r *report) items(v value) (items []value) {
+func (r *reader) items(v value) (items []value) {
 	const maxItems = 4096
 	switch {
 	case v.node == nil:

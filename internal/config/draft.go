@@ -11,7 +11,8 @@ import (
 	"github.com/mld-agent/mld-agent/internal/router/discovery"
 )
 
-// draft is a Config with a field for every key, also where several keys make one setting.
+// draft is a Config that is still being filled in. Some settings are made from
+// several keys, so it has a field for each of those keys until finish combines them.
 type draft struct {
 	Config
 	fastLeave, immediateLeave bool

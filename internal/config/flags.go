@@ -11,13 +11,13 @@ import (
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
-// AddFlags defines the flags that l puts on top of a file. It returns the
-// values of each flag that has only a few, for completion.
+// AddFlags defines the flags, which override the file. For shell completion it
+// returns the choices of each flag that takes one of a fixed set of words.
 func (l *Loader) AddFlags(flags *pflag.FlagSet) (choices map[string][]string) {
 	flags.StringArrayVarP(&l.interfaces, "interface", "i", nil, "run on interfaces with this `name`, or that match this glob (repeatable)")
 	flags.StringArrayVar(&l.upstreams, "upstream", nil, "be a proxy with this upstream: `name`[,group=PREFIX][,source=PREFIX]; repeatable")
 	l.flags, choices = map[*key]string{}, map[string][]string{}
-	defaults := l.start()
+	defaults := l.defaults()
 	for _, k := range keys {
 		if k.flag == "" {
 			continue
@@ -56,7 +56,7 @@ func (f flagValue) Set(text string) error {
 	return nil
 }
 
-func (l *Loader) readFlags(r *report, raw *rawConfig) {
+func (l *Loader) readFlags(r *reader, raw *rawConfig) {
 	raw.flags = layer{}
 	for _, k := range keys {
 		if text, given := l.flags[k]; given {

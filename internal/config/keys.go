@@ -26,162 +26,370 @@ const (
 // fixedSections hold what cannot change while the agent runs.
 var fixedSections = []string{sectionForwarding, sectionAPI, sectionMetrics, sectionLog}
 
-// key is one setting. The file, the flags, the messages and the manual all go by it.
+// key describes one setting. The file reader, the flags and the error messages
+// are all built from it, and a test compares the manual with it.
 type key struct {
 	form
 	section, name, flag, help string
 	// routerOnly is for a per-interface key that means nothing on an upstream.
 	routerOnly bool
 
-	read func(*report, value) func(*draft)
+	read func(*reader, value) func(*draft)
 	show func(*draft) any
 }
 
-// newKey takes a name, a flag (which may be empty), and the field that the value goes to.
-func newKey[V any](name, flag string, c codec[V], field func(*draft) *V, help string) *key {
+// row is the form in which the table below gives a key whose value is a V.
+type row[V any] struct {
+	name  string
+	flag  string // empty if the key has no flag
+	help  string
+	codec codec[V]
+	// field returns the place where the value is stored.
+	field func(*draft) *V
+}
+
+// anyRow lets rows with different types of value stand in one list.
+type anyRow interface{ key() *key }
+
+func (w row[V]) key() *key {
 	return &key{
-		form: c.form, name: name, flag: flag, help: help,
-		read: func(r *report, v value) func(*draft) {
-			parsed := c.read(r, v)
-			return func(d *draft) { *field(d) = parsed }
+		form: w.codec.form, name: w.name, flag: w.flag, help: w.help,
+		read: func(r *reader, v value) func(*draft) {
+			parsed := w.codec.read(r, v)
+			return func(d *draft) { *w.field(d) = parsed }
 		},
-		show: func(d *draft) any { return c.show(*field(d)) },
+		show: func(d *draft) any { return w.codec.show(*w.field(d)) },
 	}
 }
 
 const (
-	maxCount = 255
-	maxTable = 1 << 24
+	maxCount   = 255
+	maxEntries = 1 << 24
 	// maxMRT6Table is the highest that the kernel's MRT6_TABLE option takes.
 	maxMRT6Table = 99_999_999
 )
 
 var responseDelay = duration(time.Millisecond, mld.MaxResponseDelayV2)
 
-// keys holds every key. Those of an interface have the names of RFC 8652, where it has them.
+// keys holds every key. Per-interface keys take their names from RFC 8652 where it has one.
 var keys = slices.Concat(
 	section(sectionDefaults,
-		newKey("version", "mld-version", number(mld.V1, mld.V2), func(d *draft) *mld.Version { return &d.Router.Version },
-			"MLD version"),
-		newKey("robustness-variable", "robustness", number(1, maxCount), func(d *draft) *int { return &d.Router.Timers.Robustness },
-			"one more than the packet losses that MLD is to survive"),
-		newKey("query-interval", "query-interval", duration(time.Second, mld.MaxQueryInterval), func(d *draft) *time.Duration { return &d.Router.Timers.QueryInterval },
-			"time between general queries"),
-		newKey("query-max-response-time", "query-response-interval", responseDelay, func(d *draft) *time.Duration { return &d.Router.Timers.QueryResponseInterval },
-			"time that listeners have to answer a general query"),
-		newKey("unsolicited-report-interval", "unsolicited-report-interval", orWord("auto", duration(time.Millisecond, time.Hour)), func(d *draft) *time.Duration { return &d.Host.UnsolicitedReportInterval },
-			"longest time before the host side repeats a join or leave; auto is 1s, or 10s in MLDv1"),
-		newKey("always-send-done", "always-send-done", boolean, func(d *draft) *bool { return &d.Host.AlwaysSendDone },
-			"in MLDv1, send Done even if another host reported the group last"),
-		newKey("require-router-alert", "", negated, func(d *draft) *bool { return &d.AllowNoRouterAlert },
-			"drop MLD packets that lack the Router Alert option"),
-		newKey("max-groups", "max-groups", number(1, maxTable), func(d *draft) *int { return &d.Router.MaxGroups },
-			"limit on groups for each interface"),
-		newKey("max-group-sources", "max-group-sources", number(1, 1<<14), func(d *draft) *int { return &d.Router.MaxSources },
-			"limit on sources for each group"),
-		newKey("max-packet-rate", "", orWord("none", number(1, 10_000_000)), func(d *draft) *int { return &d.MaxPacketRate },
-			"limit on MLD packets a second"),
-		newKey("ssm-range", "", groupPrefixes, func(d *draft) *selector.Prefixes { return &d.Router.SSMRange },
-			"groups that can be joined only with a source"),
-		newKey("static-group", "", staticJoins, func(d *draft) *[]staticJoin { return &d.static },
-			"streams that are wanted without a listener"),
-		newKey("allow", "", rules, func(d *draft) *[]policy.Rule { return &d.Router.Policy.Allow },
-			"if there are any, the only streams permitted"),
-		newKey("deny", "", rules, func(d *draft) *[]policy.Rule { return &d.Router.Policy.Deny },
-			"streams that are forbidden, even if allowed"),
-		newKey("scope-boundary", "", scope, func(d *draft) *int { return &d.Router.Policy.ScopeBoundary },
-			"widest scope that must not cross the interface"),
+		row[mld.Version]{
+			name: "version", flag: "mld-version",
+			help:  "MLD version",
+			codec: number(mld.V1, mld.V2),
+			field: func(d *draft) *mld.Version { return &d.Router.Version },
+		},
+		row[int]{
+			name: "robustness-variable", flag: "robustness",
+			help:  "one more than the packet losses that MLD is to survive",
+			codec: number(1, maxCount),
+			field: func(d *draft) *int { return &d.Router.Timers.Robustness },
+		},
+		row[time.Duration]{
+			name: "query-interval", flag: "query-interval",
+			help:  "time between general queries",
+			codec: duration(time.Second, mld.MaxQueryInterval),
+			field: func(d *draft) *time.Duration { return &d.Router.Timers.QueryInterval },
+		},
+		row[time.Duration]{
+			name: "query-max-response-time", flag: "query-response-interval",
+			help:  "time that listeners have to answer a general query",
+			codec: responseDelay,
+			field: func(d *draft) *time.Duration { return &d.Router.Timers.QueryResponseInterval },
+		},
+		row[time.Duration]{
+			name: "unsolicited-report-interval", flag: "unsolicited-report-interval",
+			help:  "longest time before the host side repeats a join or leave; auto is 1s, or 10s in MLDv1",
+			codec: orWord("auto", duration(time.Millisecond, time.Hour)),
+			field: func(d *draft) *time.Duration { return &d.Host.UnsolicitedReportInterval },
+		},
+		row[bool]{
+			name: "always-send-done", flag: "always-send-done",
+			help:  "in MLDv1, send Done even if another host reported the group last",
+			codec: boolean,
+			field: func(d *draft) *bool { return &d.Host.AlwaysSendDone },
+		},
+		row[bool]{
+			name:  "require-router-alert",
+			help:  "drop MLD packets that lack the Router Alert option",
+			codec: negated,
+			field: func(d *draft) *bool { return &d.AllowNoRouterAlert },
+		},
+		row[int]{
+			name: "max-groups", flag: "max-groups",
+			help:  "limit on groups for each interface",
+			codec: number(1, maxEntries),
+			field: func(d *draft) *int { return &d.Router.MaxGroups },
+		},
+		row[int]{
+			name: "max-group-sources", flag: "max-group-sources",
+			help:  "limit on sources for each group",
+			codec: number(1, 1<<14),
+			field: func(d *draft) *int { return &d.Router.MaxSources },
+		},
+		row[int]{
+			name:  "max-packet-rate",
+			help:  "limit on MLD packets a second",
+			codec: orWord("none", number(1, 10_000_000)),
+			field: func(d *draft) *int { return &d.MaxPacketRate },
+		},
+		row[selector.Prefixes]{
+			name:  "ssm-range",
+			help:  "groups that can be joined only with a source",
+			codec: groupPrefixes,
+			field: func(d *draft) *selector.Prefixes { return &d.Router.SSMRange },
+		},
+		row[[]staticJoin]{
+			name:  "static-group",
+			help:  "streams that are wanted without a listener",
+			codec: staticJoins,
+			field: func(d *draft) *[]staticJoin { return &d.static },
+		},
+		row[[]policy.Rule]{
+			name:  "allow",
+			help:  "if there are any, the only streams permitted",
+			codec: rules,
+			field: func(d *draft) *[]policy.Rule { return &d.Router.Policy.Allow },
+		},
+		row[[]policy.Rule]{
+			name:  "deny",
+			help:  "streams that are forbidden, even if allowed",
+			codec: rules,
+			field: func(d *draft) *[]policy.Rule { return &d.Router.Policy.Deny },
+		},
+		row[int]{
+			name:  "scope-boundary",
+			help:  "widest scope that must not cross the interface",
+			codec: scope,
+			field: func(d *draft) *int { return &d.Router.Policy.ScopeBoundary },
+		},
 	),
 	routerOnly(
-		newKey("last-member-query-interval", "last-listener-query-interval", responseDelay, func(d *draft) *time.Duration { return &d.Router.Timers.LastListenerQueryInterval },
-			"time between the queries that follow a leave"),
-		newKey("last-member-query-count", "last-listener-query-count", orWord("auto", number(1, maxCount)), func(d *draft) *int { return &d.Router.Timers.LastListenerQueryCount },
-			"number of queries that follow a leave; auto is the robustness"),
-		newKey("startup-query-interval", "startup-query-interval", orWord("auto", duration(time.Millisecond, mld.MaxQueryInterval)), func(d *draft) *time.Duration { return &d.Router.Timers.StartupQueryInterval },
-			"time between the first general queries; auto is a quarter of the query interval"),
-		newKey("startup-query-count", "startup-query-count", orWord("auto", number(1, maxCount)), func(d *draft) *int { return &d.Router.Timers.StartupQueryCount },
-			"number of those first queries; auto is the robustness"),
-		newKey("listening-interval", "listening-interval", choice([]string{"rfc3810", "rfc9777"}, false, true), func(d *draft) *bool { return &d.Router.Timers.RFC9777Interval },
-			"whether a membership's lifetime has one response time, or two"),
-		newKey("passive", "", boolean, func(d *draft) *bool { return &d.Router.Passive },
-			"learn from reports, but never query"),
-		newKey("ignore-v1", "", boolean, func(d *draft) *bool { return &d.Router.IgnoreV1 },
-			"ignore MLDv1 listeners"),
-		newKey("explicit-tracking", "", boolean, func(d *draft) *bool { return &d.Router.TrackListeners },
-			"remember which host listens to what"),
-		newKey("fast-leave", "", boolean, func(d *draft) *bool { return &d.fastLeave },
-			"prune at once when the last tracked listener leaves; turns tracking on"),
-		newKey("immediate-leave", "", boolean, func(d *draft) *bool { return &d.immediateLeave },
-			"prune at once on any leave, for links with one host; overrides fast-leave"),
-		newKey("max-listeners", "", number(1, maxTable), func(d *draft) *int { return &d.Router.MaxListeners },
-			"limit on tracked listeners, summed over the groups"),
-		newKey("forward-as-non-querier", "", optionalBoolean, func(d *draft) **bool { return &d.ForwardAsNonQuerier },
-			"forward while another router is querier; auto is true, but false in a proxy"),
-		newKey("router-discovery", "", boolean, func(d *draft) *bool { return &d.discovery },
-			"tell snooping switches where the router is (RFC 4286)"),
-		newKey("router-discovery-interval", "", duration(discovery.MinInterval, discovery.MaxInterval), func(d *draft) *time.Duration { return &d.discoveryInterval },
-			"time between those advertisements"),
-		newKey("ssm-map", "", ssmMappings, func(d *draft) *[]router.SSMMapping { return &d.Router.SSMMappings },
-			"sources to join in place of an any-source join"),
+		row[time.Duration]{
+			name: "last-member-query-interval", flag: "last-listener-query-interval",
+			help:  "time between the queries that follow a leave",
+			codec: responseDelay,
+			field: func(d *draft) *time.Duration { return &d.Router.Timers.LastListenerQueryInterval },
+		},
+		row[int]{
+			name: "last-member-query-count", flag: "last-listener-query-count",
+			help:  "number of queries that follow a leave; auto is the robustness",
+			codec: orWord("auto", number(1, maxCount)),
+			field: func(d *draft) *int { return &d.Router.Timers.LastListenerQueryCount },
+		},
+		row[time.Duration]{
+			name: "startup-query-interval", flag: "startup-query-interval",
+			help:  "time between the first general queries; auto is a quarter of the query interval",
+			codec: orWord("auto", duration(time.Millisecond, mld.MaxQueryInterval)),
+			field: func(d *draft) *time.Duration { return &d.Router.Timers.StartupQueryInterval },
+		},
+		row[int]{
+			name: "startup-query-count", flag: "startup-query-count",
+			help:  "number of those first queries; auto is the robustness",
+			codec: orWord("auto", number(1, maxCount)),
+			field: func(d *draft) *int { return &d.Router.Timers.StartupQueryCount },
+		},
+		row[bool]{
+			name: "listening-interval", flag: "listening-interval",
+			help:  "whether a membership's lifetime has one response time, or two",
+			codec: choice([]string{"rfc3810", "rfc9777"}, false, true),
+			field: func(d *draft) *bool { return &d.Router.Timers.RFC9777Interval },
+		},
+		row[bool]{
+			name:  "passive",
+			help:  "learn from reports, but never query",
+			codec: boolean,
+			field: func(d *draft) *bool { return &d.Router.Passive },
+		},
+		row[bool]{
+			name:  "ignore-v1",
+			help:  "ignore MLDv1 listeners",
+			codec: boolean,
+			field: func(d *draft) *bool { return &d.Router.IgnoreV1 },
+		},
+		row[bool]{
+			name:  "explicit-tracking",
+			help:  "remember which host listens to what",
+			codec: boolean,
+			field: func(d *draft) *bool { return &d.Router.TrackListeners },
+		},
+		row[bool]{
+			name:  "fast-leave",
+			help:  "prune at once when the last tracked listener leaves; turns tracking on",
+			codec: boolean,
+			field: func(d *draft) *bool { return &d.fastLeave },
+		},
+		row[bool]{
+			name:  "immediate-leave",
+			help:  "prune at once on any leave, for links with one host; overrides fast-leave",
+			codec: boolean,
+			field: func(d *draft) *bool { return &d.immediateLeave },
+		},
+		row[int]{
+			name:  "max-listeners",
+			help:  "limit on tracked listeners, summed over the groups",
+			codec: number(1, maxEntries),
+			field: func(d *draft) *int { return &d.Router.MaxListeners },
+		},
+		row[*bool]{
+			name:  "forward-as-non-querier",
+			help:  "forward while another router is querier; auto is true, but false in a proxy",
+			codec: optionalBoolean,
+			field: func(d *draft) **bool { return &d.ForwardAsNonQuerier },
+		},
+		row[bool]{
+			name:  "router-discovery",
+			help:  "tell snooping switches where the router is (RFC 4286)",
+			codec: boolean,
+			field: func(d *draft) *bool { return &d.discovery },
+		},
+		row[time.Duration]{
+			name:  "router-discovery-interval",
+			help:  "time between those advertisements",
+			codec: duration(discovery.MinInterval, discovery.MaxInterval),
+			field: func(d *draft) *time.Duration { return &d.discoveryInterval },
+		},
+		row[[]router.SSMMapping]{
+			name:  "ssm-map",
+			help:  "sources to join in place of an any-source join",
+			codec: ssmMappings,
+			field: func(d *draft) *[]router.SSMMapping { return &d.Router.SSMMappings },
+		},
 	),
 	section(sectionForwarding,
-		newKey("mode", "forwarding", choice([]string{"kernel", "off"}, true, false), func(d *draft) *bool { return &d.Forwarding.Kernel },
-			"kernel programs MRT6; off leaves that to a PIM daemon"),
-		newKey("table", "mrt6-table", orWord("auto", number[uint32](1, maxMRT6Table)), func(d *draft) *uint32 { return &d.Forwarding.Table },
-			"the kernel's multicast routing table; auto is its default one"),
-		newKey("max-routes", "max-routes", number(1, maxTable), func(d *draft) *int { return &d.Forwarding.MaxRoutes },
-			"limit on the kernel's forwarding entries"),
-		newKey("route-idle-timeout", "route-idle-timeout", duration(time.Second, 24*time.Hour), func(d *draft) *time.Duration { return &d.Forwarding.IdleTimeout },
-			"time that a forwarding entry outlives its last packet"),
-		newKey("graceful-restart", "graceful-restart", boolean, func(d *draft) *bool { return &d.Forwarding.GracefulRestart },
-			"keep forwarding while the agent restarts"),
-		newKey("hold-time", "graceful-restart-hold-time", duration(100*time.Millisecond, 24*time.Hour), func(d *draft) *time.Duration { return &d.Forwarding.HoldTime },
-			"time that forwarding then waits for an agent to return"),
+		row[bool]{
+			name: "mode", flag: "forwarding",
+			help:  "kernel programs MRT6; off leaves that to a PIM daemon",
+			codec: choice([]string{"kernel", "off"}, true, false),
+			field: func(d *draft) *bool { return &d.Forwarding.Kernel },
+		},
+		row[uint32]{
+			name: "table", flag: "mrt6-table",
+			help:  "the kernel's multicast routing table; auto is its default one",
+			codec: orWord("auto", number[uint32](1, maxMRT6Table)),
+			field: func(d *draft) *uint32 { return &d.Forwarding.Table },
+		},
+		row[int]{
+			name: "max-routes", flag: "max-routes",
+			help:  "limit on the kernel's forwarding entries",
+			codec: number(1, maxEntries),
+			field: func(d *draft) *int { return &d.Forwarding.MaxRoutes },
+		},
+		row[time.Duration]{
+			name: "route-idle-timeout", flag: "route-idle-timeout",
+			help:  "time that a forwarding entry outlives its last packet",
+			codec: duration(time.Second, 24*time.Hour),
+			field: func(d *draft) *time.Duration { return &d.Forwarding.IdleTimeout },
+		},
+		row[bool]{
+			name: "graceful-restart", flag: "graceful-restart",
+			help:  "keep forwarding while the agent restarts",
+			codec: boolean,
+			field: func(d *draft) *bool { return &d.Forwarding.GracefulRestart },
+		},
+		row[time.Duration]{
+			name: "hold-time", flag: "graceful-restart-hold-time",
+			help:  "time that forwarding then waits for an agent to return",
+			codec: duration(100*time.Millisecond, 24*time.Hour),
+			field: func(d *draft) *time.Duration { return &d.Forwarding.HoldTime },
+		},
 	),
 	section(sectionAPI,
-		newKey("socket", "socket", socketPath, func(d *draft) *string { return &d.Socket },
-			"the API's Unix socket"),
-		newKey("socket-group", "socket-group", freeText("a group's name or number", "name"), func(d *draft) *string { return &d.API.SocketGroup },
-			"group that may use the socket"),
-		newKey("listen", "listen", listenAddress, func(d *draft) *string { return &d.API.Listen },
-			"serve the API on TCP too"),
-		newKey("tls-cert", "tls-cert", filePath, func(d *draft) *string { return &d.API.CertFile },
-			"the agent's certificate, for TCP"),
-		newKey("tls-key", "tls-key", filePath, func(d *draft) *string { return &d.API.KeyFile },
-			"that certificate's private key"),
-		newKey("tls-client-ca", "tls-client-ca", filePath, func(d *draft) *string { return &d.API.ClientCAFile },
-			"authorities that sign the clients' certificates"),
-		newKey("insecure-plaintext", "insecure-plaintext", boolean, func(d *draft) *bool { return &d.API.Plaintext },
-			"serve TCP to anybody, without TLS"),
-		newKey("tcp-write", "tcp-write", boolean, func(d *draft) *bool { return &d.API.TCPWrite },
-			"let TCP clients join, clear and reload"),
-		newKey("max-subscribers", "max-subscribers", number(1, 1<<16), func(d *draft) *int { return &d.Hub.Subscribers },
-			"limit on subscribers to the event stream"),
+		row[string]{
+			name: "socket", flag: "socket",
+			help:  "the API's Unix socket",
+			codec: socketPath,
+			field: func(d *draft) *string { return &d.Socket },
+		},
+		row[string]{
+			name: "socket-group", flag: "socket-group",
+			help:  "group that may use the socket",
+			codec: freeText("a group's name or number", "name"),
+			field: func(d *draft) *string { return &d.API.SocketGroup },
+		},
+		row[string]{
+			name: "listen", flag: "listen",
+			help:  "serve the API on TCP too",
+			codec: listenAddress,
+			field: func(d *draft) *string { return &d.API.Listen },
+		},
+		row[string]{
+			name: "tls-cert", flag: "tls-cert",
+			help:  "the agent's certificate, for TCP",
+			codec: filePath,
+			field: func(d *draft) *string { return &d.API.CertFile },
+		},
+		row[string]{
+			name: "tls-key", flag: "tls-key",
+			help:  "that certificate's private key",
+			codec: filePath,
+			field: func(d *draft) *string { return &d.API.KeyFile },
+		},
+		row[string]{
+			name: "tls-client-ca", flag: "tls-client-ca",
+			help:  "authorities that sign the clients' certificates",
+			codec: filePath,
+			field: func(d *draft) *string { return &d.API.ClientCAFile },
+		},
+		row[bool]{
+			name: "insecure-plaintext", flag: "insecure-plaintext",
+			help:  "serve TCP to anybody, without TLS",
+			codec: boolean,
+			field: func(d *draft) *bool { return &d.API.Plaintext },
+		},
+		row[bool]{
+			name: "tcp-write", flag: "tcp-write",
+			help:  "let TCP clients join, clear and reload",
+			codec: boolean,
+			field: func(d *draft) *bool { return &d.API.TCPWrite },
+		},
+		row[int]{
+			name: "max-subscribers", flag: "max-subscribers",
+			help:  "limit on subscribers to the event stream",
+			codec: number(1, 1<<16),
+			field: func(d *draft) *int { return &d.API.MaxSubscribers },
+		},
 	),
 	section(sectionMetrics,
-		newKey("listen", "metrics-listen", listenAddress, func(d *draft) *string { return &d.MetricsListen },
-			"serve metrics and health checks over HTTP"),
+		row[string]{
+			name: "listen", flag: "metrics-listen",
+			help:  "serve metrics and health checks over HTTP",
+			codec: listenAddress,
+			field: func(d *draft) *string { return &d.MetricsListen },
+		},
 	),
 	section(sectionLog,
-		newKey("level", "log-level", oneOf("debug", "info", "warn", "error"), func(d *draft) *string { return &d.Log.Level },
-			"least level that is logged"),
-		newKey("format", "log-format", oneOf("text", "json"), func(d *draft) *string { return &d.Log.Format },
-			"format of the log"),
+		row[string]{
+			name: "level", flag: "log-level",
+			help:  "least level that is logged",
+			codec: oneOf("debug", "info", "warn", "error"),
+			field: func(d *draft) *string { return &d.Log.Level },
+		},
+		row[string]{
+			name: "format", flag: "log-format",
+			help:  "format of the log",
+			codec: oneOf("text", "json"),
+			field: func(d *draft) *string { return &d.Log.Format },
+		},
 	),
 )
 
-func section(name string, list ...*key) []*key {
-	for _, k := range list {
+func section(name string, rows ...anyRow) (list []*key) {
+	for _, w := range rows {
+		k := w.key()
 		k.section = name
+		list = append(list, k)
 	}
 	return list
 }
 
-func routerOnly(list ...*key) []*key {
+func routerOnly(rows ...anyRow) []*key {
+	list := section(sectionDefaults, rows...)
 	for _, k := range list {
 		k.routerOnly = true
 	}
-	return section(sectionDefaults, list...)
+	return list
 }
 
 // keysOf returns the keys that a section, or one of its entries, may hold.
@@ -202,7 +410,7 @@ func namesOf(list []*key) (names []string) {
 	return names
 }
 
-// path is the key's name, with its section unless it is one of an interface.
+// path returns a unique name such as "api.listen". A per-interface key has no section in its path.
 func (k *key) path() string {
 	if k.section == sectionDefaults {
 		return k.name
@@ -210,8 +418,8 @@ func (k *key) path() string {
 	return k.section + "." + k.name
 }
 
-// home completes "it belongs".
-func (k *key) home() string {
+// rightPlace tells a user who has put the key in the wrong section where it belongs.
+func (k *key) rightPlace() string {
 	if k.section == sectionDefaults {
 		return fmt.Sprintf("in defaults or in an entry of interfaces, as %q", k.name)
 	}

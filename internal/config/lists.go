@@ -23,10 +23,10 @@ const (
 	keySourceAddr = "source-addr"
 )
 
-func listOf[V any](allowed string, read func(*report, value) V, show func(V) any) codec[[]V] {
+func listOf[V any](allowed string, read func(*reader, value) V, show func(V) any) codec[[]V] {
 	return codec[[]V]{
 		form: form{allowed: allowed},
-		read: func(r *report, v value) (list []V) {
+		read: func(r *reader, v value) (list []V) {
 			if isNull(v.node) {
 				r.addf(v.origin, "%s is empty, but must be %s: write [] for none", v.key, allowed)
 				return nil
@@ -72,7 +72,7 @@ func prefixList(one string, parse func(string) (netip.Prefix, error)) codec[sele
 	list := listOf("a list of prefixes", item.read, nil)
 	return codec[selector.Prefixes]{
 		form: list.form,
-		read: func(r *report, v value) selector.Prefixes {
+		read: func(r *reader, v value) selector.Prefixes {
 			if v.node == nil {
 				return nil
 			}
@@ -119,11 +119,12 @@ var interfacePattern = scalar(form{allowed: "an interface's name or a glob"}, fu
 	}
 }, nil)
 
-// record reads a list item that has the given keys, of which the first few are required.
-func (r *report) record(v value, required int, names ...string) (fields map[string]value, ok bool) {
+// itemFields reads a list item that may have the keys in names. The first of them,
+// as many as required says, must be present.
+func (r *reader) itemFields(v value, required int, names ...string) (fields map[string]value, ok bool) {
 	before, place := len(r.problems), "an item of "+v.key
 	fields = r.fields(v, place, names...)
-	quiet := len(r.problems) > before // a misspelt key is not missing too
+	quiet := len(r.problems) > before // so that a misspelt key is not also called missing
 	ok = true
 	for _, name := range names[:required] {
 		if _, given := fields[name]; !given {
@@ -135,8 +136,8 @@ func (r *report) record(v value, required int, names ...string) (fields map[stri
 	return fields, ok
 }
 
-// refuseEmptyLists is for places where [] could be read as "all" or as "none".
-func (r *report) refuseEmptyLists(fields map[string]value, advice string) {
+// refuseEmptyLists refuses [] for groups or sources, where it could mean either "all" or "none".
+func (r *reader) refuseEmptyLists(fields map[string]value, advice string) {
 	for _, name := range []string{keyGroups, keySources} {
 		if v, given := fields[name]; given && v.node.ShortTag() == "!!seq" && len(v.node.Content) == 0 {
 			r.addf(v.origin, "%s is an empty list: %s", name, advice)
@@ -145,7 +146,7 @@ func (r *report) refuseEmptyLists(fields map[string]value, advice string) {
 }
 
 // streams reads the groups and sources among fields. Either may be absent.
-func (r *report) streams(fields map[string]value) policy.Rule {
+func (r *reader) streams(fields map[string]value) policy.Rule {
 	r.refuseEmptyLists(fields, "leave the key out to match all")
 	return policy.Rule{Groups: groupPrefixes.read(r, fields[keyGroups]), Sources: sourcePrefixes.read(r, fields[keySources])}
 }
@@ -160,17 +161,17 @@ func showStreams(rule policy.Rule) (shown mapping) {
 	return shown
 }
 
-var rules = listOf("a list of {groups, sources}", func(r *report, v value) policy.Rule {
+var rules = listOf("a list of {groups, sources}", func(r *reader, v value) policy.Rule {
 	before := len(r.problems)
-	fields, _ := r.record(v, 0, keyGroups, keySources)
+	fields, _ := r.itemFields(v, 0, keyGroups, keySources)
 	if len(fields) == 0 && len(r.problems) == before {
 		r.addf(v.origin, "an item of %s has neither groups nor sources", v.key)
 	}
 	return r.streams(fields)
 }, func(rule policy.Rule) any { return showStreams(rule) })
 
-var ssmMappings = listOf("a list of {groups, sources}", func(r *report, v value) router.SSMMapping {
-	fields, ok := r.record(v, 2, keyGroups, keySources)
+var ssmMappings = listOf("a list of {groups, sources}", func(r *reader, v value) router.SSMMapping {
+	fields, ok := r.itemFields(v, 2, keyGroups, keySources)
 	if !ok {
 		return router.SSMMapping{}
 	}
@@ -193,9 +194,9 @@ func (j staticJoin) String() string {
 	return fmt.Sprintf("(%v, %v)", sourceOrAny.show(j.source), j.group)
 }
 
-var staticJoins = listOf("a list of {group-addr, source-addr}", func(r *report, v value) staticJoin {
+var staticJoins = listOf("a list of {group-addr, source-addr}", func(r *reader, v value) staticJoin {
 	join := staticJoin{origin: v.origin}
-	fields, ok := r.record(v, 1, keyGroupAddr, keySourceAddr)
+	fields, ok := r.itemFields(v, 1, keyGroupAddr, keySourceAddr)
 	if source, given := fields[keySourceAddr]; given {
 		join.source = sourceOrAny.read(r, source)
 	}

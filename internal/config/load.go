@@ -19,7 +19,7 @@ type Loader struct {
 
 	flags                 map[*key]string
 	interfaces, upstreams []string
-	drainedPipe           string // its path, if one has been read
+	drainedPipe           string // the path of a pipe that has already been read
 }
 
 // Load reads the file at path, or only the flags if path is empty. Faults in
@@ -50,7 +50,7 @@ func (l *Loader) Load(path string) (Config, error) {
 
 // Parse is Load for a file's content. The name is for messages.
 func (l *Loader) Parse(name string, data []byte) (Config, error) {
-	r := &report{file: name, keys: keys}
+	r := &reader{file: name, keys: keys}
 	root := r.document(data)
 	if root == nil {
 		return Config{}, r.err()
@@ -60,14 +60,14 @@ func (l *Loader) Parse(name string, data []byte) (Config, error) {
 	if len(raw.entries) == 0 && len(r.problems) == 0 {
 		r.addf(origin{}, "no interface given: name one or more with --interface, or under interfaces in the file")
 	}
-	c := (&resolver{report: r, raw: raw, start: l.start(), said: map[Problem]bool{}}).resolve()
+	c := (&resolver{reader: r, raw: raw, defaults: l.defaults(), noted: map[Problem]bool{}}).resolve()
 	if err := r.err(); err != nil {
 		return Config{}, err
 	}
 	return c, nil
 }
 
-func (l *Loader) start() draft {
+func (l *Loader) defaults() draft {
 	c := Default()
 	c.Socket = l.DefaultSocket
 	return newDraft(c)
@@ -77,14 +77,15 @@ func (l *Loader) start() draft {
 type setting struct {
 	origin
 	apply func(*draft)
-	// faulty settings have been reported, so nothing is concluded from them.
+	// faulty marks a value that was refused. It is neither applied nor compared
+	// with other keys, so that one mistake gives one message.
 	faulty bool
 }
 
 // layer holds settings by the path of their key.
 type layer map[string]setting
 
-// stack merges layers, of which later ones win.
+// stack merges layers. A later layer overrides an earlier one.
 func stack(layers ...layer) layer {
 	merged := layer{}
 	for _, l := range layers {
@@ -102,13 +103,14 @@ type entry struct {
 	streams  policy.Rule // those that an upstream carries
 }
 
-// rawConfig holds what was given, each value checked alone.
+// rawConfig holds what the user gave. Each value has been checked by itself, but
+// not yet against the others.
 type rawConfig struct {
 	common, flags layer
 	entries       []entry
 }
 
-func (r *report) readFile(root value) rawConfig {
+func (r *reader) readFile(root value) rawConfig {
 	raw := rawConfig{common: layer{}}
 	sections := r.fields(root, "the file", slices.Concat([]string{sectionInterfaces, sectionUpstreams, sectionDefaults}, fixedSections)...)
 	for _, section := range append([]string{sectionDefaults}, fixedSections...) {
@@ -125,7 +127,7 @@ func (r *report) readFile(root value) rawConfig {
 	return raw
 }
 
-func (r *report) readSettings(list []*key, fields map[string]value) layer {
+func (r *reader) readSettings(list []*key, fields map[string]value) layer {
 	settings := layer{}
 	for _, k := range list {
 		if v, given := fields[k.name]; given {
@@ -135,13 +137,13 @@ func (r *report) readSettings(list []*key, fields map[string]value) layer {
 	return settings
 }
 
-func (r *report) readSetting(k *key, v value) setting {
+func (r *reader) readSetting(k *key, v value) setting {
 	before := len(r.problems)
 	apply := k.read(r, v)
 	return setting{v.origin, apply, len(r.problems) > before}
 }
 
-func (r *report) readEntry(section string, item value) entry {
+func (r *reader) readEntry(section string, item value) entry {
 	e := entry{origin: item.origin, upstream: section == sectionUpstreams}
 	fields := map[string]value{keyName: item} // a name may stand alone
 	if list := keysOf(section); len(item.node.Content) > 0 {
@@ -149,7 +151,7 @@ func (r *report) readEntry(section string, item value) entry {
 		if e.upstream {
 			names = append(names, keyGroups, keySources)
 		}
-		fields, _ = r.record(item, 1, names...)
+		fields, _ = r.itemFields(item, 1, names...)
 		e.settings, e.streams = r.readSettings(list, fields), r.streams(fields)
 	}
 	if name, given := fields[keyName]; given {
@@ -163,7 +165,7 @@ func (r *report) readEntry(section string, item value) entry {
 
 // add takes an entry, unless it has no valid name or the name is taken. A flag
 // may repeat an entry of the file, which then keeps its settings.
-func (raw *rawConfig) add(r *report, e entry) {
+func (raw *rawConfig) add(r *reader, e entry) {
 	n := slices.IndexFunc(raw.entries, func(other entry) bool { return other.pattern == e.pattern })
 	if n < 0 {
 		if e.pattern != "" {

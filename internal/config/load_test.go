@@ -16,7 +16,6 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 
-	"github.com/mld-agent/mld-agent/internal/engine/hub"
 	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/filter"
@@ -104,10 +103,10 @@ func TestFileOfTheFirstReleaseKeepsItsMeaning(t *testing.T) {
 		Forwarding: Forwarding{Table: 7, MaxRoutes: 500, IdleTimeout: 90 * time.Second, GracefulRestart: true, HoldTime: 30 * time.Second},
 		Socket:     "/run/mld.sock",
 		API: API{
+			MaxSubscribers: 16, MaxBacklog: Default().API.MaxBacklog,
 			SocketGroup: "mld", Listen: "[::1]:9000", TCPWrite: true,
 			CertFile: "/etc/mld/cert.pem", KeyFile: "/etc/mld/key.pem", ClientCAFile: "/etc/mld/ca.pem",
 		},
-		Hub:           hub.Limits{Subscribers: 16, Backlog: hub.DefaultLimits().Backlog},
 		MetricsListen: "[::1]:9001",
 		Log:           Log{"debug", "json"},
 	})

@@ -54,15 +54,17 @@ type origin struct {
 
 func (o origin) isFlag() bool { return strings.HasPrefix(o.key, "--") && o.line == 0 }
 
-// report gathers problems, so that one run finds them all.
-type report struct {
+// reader reads one configuration. It notes each problem and carries on, so that
+// one run finds them all.
+type reader struct {
 	file     string
 	problems []Problem
-	// keys is the table of keys, whose readers cannot name it without a cycle.
+	// keys is the package's table of keys. The table refers to the reader's methods,
+	// so they would form an initialization cycle if they used it directly.
 	keys []*key
 }
 
-func (r *report) addf(at origin, format string, args ...any) {
+func (r *reader) addf(at origin, format string, args ...any) {
 	problem := Problem{File: r.file, Line: at.line, Key: at.key, Message: fmt.Sprintf(format, args...)}
 	if at.isFlag() {
 		problem.File = ""
@@ -70,7 +72,7 @@ func (r *report) addf(at origin, format string, args ...any) {
 	r.problems = append(r.problems, problem)
 }
 
-func (r *report) err() error {
+func (r *reader) err() error {
 	if len(r.problems) == 0 {
 		return nil
 	}
@@ -83,24 +85,24 @@ func (r *report) err() error {
 	})}
 }
 
-// unknownKey says what the writer of a key that is not among names may have meant.
-func (r *report) unknownKey(at origin, place string, names []string) {
+// unknownKey notes a key that is not among names, with a hint at what was meant.
+func (r *reader) unknownKey(at origin, place string, names []string) {
 	const fewNames = 10
 	typed := strings.NewReplacer("_", "-", " ", "-").Replace(strings.ToLower(excerpt(at.key)))
-	near, home := nearest(typed, names), ""
+	near, rightPlace := nearest(typed, names), ""
 	for _, k := range r.keys {
 		switch {
 		case typed != k.name && typed != k.flag:
 		case slices.Contains(names, k.name) && (typed == k.name || strings.HasPrefix(place, k.section) || k.section == sectionDefaults):
 			near = k.name
 		case !slices.Contains(names, typed):
-			home = k.home()
+			rightPlace = k.rightPlace()
 		}
 	}
 	hint := "docs/configuration.md lists the keys"
 	switch {
-	case home != "":
-		hint = "it belongs " + home
+	case rightPlace != "":
+		hint = "it belongs " + rightPlace
 	case near != "":
 		hint = fmt.Sprintf("did you mean %q?", near)
 	case len(names) <= fewNames:
@@ -109,7 +111,7 @@ func (r *report) unknownKey(at origin, place string, names []string) {
 	r.addf(at, "unknown key %q in %s: %s", excerpt(at.key), place, hint)
 }
 
-// nearest returns the name that typed is a slip or a part of, or "".
+// nearest returns the name that typed seems to misspell or shorten, or "" if there is none.
 func nearest(typed string, names []string) (best string) {
 	limit := max(2, len(typed)/3) + 1
 	for _, name := range names {
@@ -128,7 +130,7 @@ func either(choices []string) string {
 	return strings.Join(choices[:last], ", ") + " or " + choices[last]
 }
 
-// excerpt bounds what a message quotes.
+// excerpt shortens a text that is too long to quote in a message.
 func excerpt(text string) string {
 	const length = 60
 	if len(text) > length {

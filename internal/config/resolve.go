@@ -10,18 +10,18 @@ import (
 
 // resolver stacks the layers of each entry, and checks the keys against each other.
 type resolver struct {
-	*report
-	raw   rawConfig
-	start draft
+	*reader
+	raw      rawConfig
+	defaults draft
 
-	said    map[Problem]bool
-	statics int
+	noted       map[Problem]bool // conflicts that already have a message
+	staticJoins int              // summed over the entries so far
 }
 
 func (r *resolver) resolve() Config {
 	settings := stack(r.raw.common, r.raw.flags)
-	c := r.start.with(settings).finish()
-	(&checker{resolver: r, settings: settings}).checkAPI(c.API)
+	c := r.defaults.with(settings).finish()
+	(&conflictChecker{resolver: r, settings: settings}).checkAPI(c.API)
 	for _, e := range r.raw.entries {
 		if e.upstream {
 			c.Upstreams = append(c.Upstreams, e.asUpstream())
@@ -29,13 +29,13 @@ func (r *resolver) resolve() Config {
 			c.Interfaces = append(c.Interfaces, e.pattern)
 		}
 		settings := r.settingsOf(e)
-		d := r.start.with(settings)
-		if r.statics += len(d.static); r.statics > maxValues {
+		d := r.defaults.with(settings)
+		if r.staticJoins += len(d.static); r.staticJoins > maxValues {
 			r.addf(e.origin, "the entries up to %s have more than %d static groups in all", e.pattern, maxValues)
 			break
 		}
 		resolved := d.finish().Interface
-		check := &checker{r, settings, fmt.Sprintf(" (on %s)", e.pattern)}
+		check := &conflictChecker{r, settings, fmt.Sprintf(" (on %s)", e.pattern)}
 		check.checkTimers(&resolved)
 		check.checkStatic(&resolved, d.static)
 		c.Overrides = append(c.Overrides, Override{e.pattern, resolved})
@@ -60,15 +60,15 @@ func (r *resolver) settingsOf(e entry) layer {
 	return settings
 }
 
-// checker finds the conflicts within one stack of settings.
-type checker struct {
+// conflictChecker finds the conflicts within one stack of settings.
+type conflictChecker struct {
 	*resolver
 	settings layer
-	where    string
+	suffix   string // names the interface at the end of a message
 }
 
-// conflict reports a fault of the given keys, at the first of them that was set.
-func (c *checker) conflict(paths []string, format string, args ...any) {
+// conflict notes a fault of the given keys, at the first of them that was set.
+func (c *conflictChecker) conflict(paths []string, format string, args ...any) {
 	var at origin
 	for _, path := range slices.Backward(paths) {
 		if s, given := c.settings[path]; given {
@@ -78,18 +78,18 @@ func (c *checker) conflict(paths []string, format string, args ...any) {
 	c.conflictAt(at, paths, format, args...)
 }
 
-// conflictAt reports a fault once, however many entries inherit it.
-func (c *checker) conflictAt(at origin, paths []string, format string, args ...any) {
+// conflictAt notes a fault once, however many entries inherit it.
+func (c *conflictChecker) conflictAt(at origin, paths []string, format string, args ...any) {
 	problem := Problem{Line: at.line, Message: fmt.Sprintf(format, args...)}
-	if c.said[problem] || slices.ContainsFunc(paths, func(path string) bool { return c.settings[path].faulty }) {
+	if c.noted[problem] || slices.ContainsFunc(paths, func(path string) bool { return c.settings[path].faulty }) {
 		return
 	}
-	c.said[problem] = true
-	c.addf(at, "%s%s", problem.Message, c.where)
+	c.noted[problem] = true
+	c.addf(at, "%s%s", problem.Message, c.suffix)
 }
 
 // name returns a key as the user wrote it, or would write it.
-func (c *checker) name(path string) string {
+func (c *conflictChecker) name(path string) string {
 	if s, given := c.settings[path]; given {
 		return s.key
 	}
@@ -100,7 +100,7 @@ func (c *checker) name(path string) string {
 	return k.name
 }
 
-func (c *checker) checkTimers(i *Interface) {
+func (c *conflictChecker) checkTimers(i *Interface) {
 	const version, interval, response = "version", "query-interval", "query-max-response-time"
 	timers := i.Router.Timers
 	if timers.QueryResponseInterval >= timers.QueryInterval { // RFC 3810 §9.3
@@ -123,7 +123,7 @@ func (c *checker) checkTimers(i *Interface) {
 	}
 }
 
-func (c *checker) checkStatic(i *Interface, joins []staticJoin) {
+func (c *conflictChecker) checkStatic(i *Interface, joins []staticJoin) {
 	policy := &i.Router.Policy
 	for _, join := range joins {
 		switch sources := len(i.Router.Static[join.group].Sources); {
@@ -143,7 +143,7 @@ func (c *checker) checkStatic(i *Interface, joins []staticJoin) {
 	}
 }
 
-func (c *checker) checkAPI(api API) {
+func (c *conflictChecker) checkAPI(api API) {
 	const listen, plaintext, cert, key, ca = "api.listen", "api.insecure-plaintext", "api.tls-cert", "api.tls-key", "api.tls-client-ca"
 	files := []string{api.CertFile, api.KeyFile, api.ClientCAFile}
 	switch {

@@ -16,25 +16,25 @@ import (
 
 // form describes the values of a key.
 type form struct {
-	allowed  string // completes "must be"
+	allowed  string // follows "must be" in an error message
 	flagType string
 	choices  []string
 }
 
-// codec reads and shows the values of one form. Read reports its own problems.
+// codec reads and shows the values of one form. A bad value is noted in the reader.
 type codec[V any] struct {
 	form
-	read func(*report, value) V
+	read func(*reader, value) V
 	show func(V) any
-	// parse is the heart of read, for a scalar.
+	// parse converts a scalar's text. It is nil for a list.
 	parse func(string) (V, error)
 }
 
-// errNotAllowed is for a value whose fault is plain from what is allowed.
+// errNotAllowed refuses a value without further advice: the message only says what is allowed.
 var errNotAllowed = errors.New("not allowed")
 
 func scalar[V any](f form, parse func(string) (V, error), show func(V) any) codec[V] {
-	return codec[V]{f, func(r *report, v value) (parsed V) {
+	return codec[V]{f, func(r *reader, v value) (parsed V) {
 		text, err := strings.TrimSpace(v.node.Value), errNotAllowed
 		switch {
 		case v.node.Kind != yaml.ScalarNode || isNull(v.node):

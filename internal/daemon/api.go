@@ -21,7 +21,7 @@ func (d *daemon) openAPI(ctx context.Context) error {
 		return err
 	}
 	d.api.endpoints = []server.Endpoint{
-		{Name: "unix", Listener: socket, Writable: true, Limits: server.UnixLimits(d.Config.Hub.Subscribers), Meter: server.NewMeter()},
+		{Name: "unix", Listener: socket, Writable: true, Limits: server.UnixLimits(d.Config.API.MaxSubscribers), Meter: server.NewMeter()},
 	}
 	if d.Config.API.Listen == "" {
 		return nil
@@ -32,7 +32,7 @@ func (d *daemon) openAPI(ctx context.Context) error {
 func (d *daemon) openTCP(ctx context.Context) (err error) {
 	c := d.Config.API
 	tcp := server.Endpoint{
-		Name: "tcp", Writable: c.TCPWrite, PingPeers: true, Limits: server.TCPLimits(d.Config.Hub.Subscribers), Meter: server.NewMeter(),
+		Name: "tcp", Writable: c.TCPWrite, PingPeers: true, Limits: server.TCPLimits(d.Config.API.MaxSubscribers), Meter: server.NewMeter(),
 	}
 	if !c.Plaintext {
 		if tcp.TLS, err = server.MutualTLS(c.CertFile, c.KeyFile, c.ClientCAFile, d.Log); err != nil {

@@ -50,7 +50,8 @@ type daemon struct {
 // a packet.
 func Run(ctx context.Context, options Options) (err error) {
 	defer func() { _ = options.Log.Sync() }() // there is nowhere left to report a stalled log
-	d := &daemon{Options: options, hub: hub.New(options.Config.Hub)}
+	limits := hub.Limits{Subscribers: options.Config.API.MaxSubscribers, Backlog: options.Config.API.MaxBacklog}
+	d := &daemon{Options: options, hub: hub.New(limits)}
 	if d.loop, err = loop.New(); err != nil {
 		return err
 	}

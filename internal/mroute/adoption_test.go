@@ -1,6 +1,7 @@
 package mroute
 
 import (
+	"cmp"
 	"maps"
 	"net/netip"
 	"slices"
@@ -22,6 +23,7 @@ func (m *model) restart(options Options) {
 	}
 	clear(m.joins)
 	options.Wants, m.clock, m.writes = m.joins.wants, 0, 0
+	options.Limit, options.IdleTimeout = cmp.Or(options.Limit, testLimit), testIdleTimeout
 	m.Table = newTable(m, m, options)
 	m.adopt(found)
 }
@@ -29,7 +31,7 @@ func (m *model) restart(options Options) {
 // flowing has stream A going to interfaces 2 and 3, and stream B nowhere.
 func flowing(t *testing.T) *model {
 	t.Helper()
-	m := newModel(t, 0)
+	m := newModel(t, testLimit)
 	m.join(2, streamA, true)
 	m.join(3, streamA, true)
 	m.packet(1, streamA)
@@ -112,6 +114,6 @@ func TestAdoptedRoutesAge(t *testing.T) {
 	m := flowing(t)
 	m.restart(Options{})
 	m.known(1, 2, 3)
-	m.wait(2 * DefaultIdleTimeout)
-	m.expectStatistics(Statistics{Limit: DefaultLimit, Expired: 2})
+	m.wait(2 * testIdleTimeout)
+	m.expectStatistics(Statistics{Limit: testLimit, Expired: 2})
 }

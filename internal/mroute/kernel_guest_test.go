@@ -169,12 +169,12 @@ func TestKernelAgesOutIdleEntries(t *testing.T) {
 	}
 	for range 3 {
 		r.expect(streamA, r.up, r.left)
-		r.wait(DefaultIdleTimeout / 2)
+		r.wait(testIdleTimeout / 2)
 	}
 	if keys := r.Keys(); !slices.Equal(keys, []Key{streamA}) || r.rows("ip6_mr_cache") != 1 {
 		t.Fatalf("routes %v, want the flowing one alone", keys)
 	}
-	r.wait(DefaultIdleTimeout)
+	r.wait(testIdleTimeout)
 	if r.rows("ip6_mr_cache") != 0 || r.Next() != deadline.Never {
 		t.Errorf("the last route is still there: %+v", r.Statistics())
 	}

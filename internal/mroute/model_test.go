@@ -10,6 +10,11 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 )
 
+const (
+	testLimit       = 65536
+	testIdleTimeout = time.Minute
+)
+
 var (
 	sourceA = netip.MustParseAddr("2001:db8::a")
 	sourceB = netip.MustParseAddr("2001:db8::b")
@@ -62,9 +67,10 @@ func newModel(t *testing.T, limit int) *model {
 	t.Helper()
 	m := &model{t: t, joins: interest{}, entries: map[Key]entry{}, counts: map[Key]counters{}, paths: []int{1}}
 	m.Table = newTable(m, m, Options{
-		Limit:   limit,
-		Wants:   m.joins.wants,
-		OnError: func(err error) { m.errors = append(m.errors, err) },
+		Limit:       limit,
+		IdleTimeout: testIdleTimeout,
+		Wants:       m.joins.wants,
+		OnError:     func(err error) { m.errors = append(m.errors, err) },
 	})
 	m.add(1, 2, 3)
 	return m

@@ -64,7 +64,7 @@ func (r *router) open() {
 	harness.Check(r.t, err)
 	r.t.Cleanup(func() { harness.Check(r.t, kernel.Close()) })
 	r.kernel = kernel
-	r.Table = NewTable(kernel, Options{Wants: r.joins.wants, OnError: func(err error) { r.t.Error(err) }})
+	r.Table = NewTable(kernel, Options{Limit: testLimit, IdleTimeout: testIdleTimeout, Wants: r.joins.wants, OnError: func(err error) { r.t.Error(err) }})
 }
 
 func (r *router) connect(name string) *cable {

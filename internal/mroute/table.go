@@ -16,12 +16,6 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 )
 
-// What Options fall back to.
-const (
-	DefaultLimit       = 65536
-	DefaultIdleTimeout = 60 * time.Second
-)
-
 const (
 	// callBudget is about how many system calls one method makes before it
 	// leaves the rest to Advance.
@@ -32,10 +26,10 @@ const (
 
 // Options configure a Table.
 type Options struct {
-	// Limit bounds the routes, drop entries included. Zero means DefaultLimit.
+	// Limit bounds the routes, drop entries included. It must be positive.
 	Limit int
 	// IdleTimeout is how long a route outlives its last packet, at least; at most
-	// it is half as long again. Zero means DefaultIdleTimeout.
+	// it is half as long again. It must be positive.
 	IdleTimeout time.Duration
 	// Wants reports whether an interface should get a stream. It is required, is
 	// called from the Table's methods, and must not call them.
@@ -116,12 +110,6 @@ func NewTable(k *Kernel, options Options) *Table {
 }
 
 func newTable(cache forwardingCache, unicast unicastRoutes, options Options) *Table {
-	if options.Limit <= 0 {
-		options.Limit = DefaultLimit
-	}
-	if options.IdleTimeout <= 0 {
-		options.IdleTimeout = DefaultIdleTimeout
-	}
 	return &Table{
 		cache:   cache,
 		unicast: unicast,

@@ -13,7 +13,7 @@ import (
 var anySource = Key{Group: group}
 
 func TestOutputsFollowListeners(t *testing.T) {
-	m := newModel(t, 0)
+	m := newModel(t, testLimit)
 	m.packet(1, streamA)
 	m.packet(1, streamB)
 	m.expect(streamA, 1)
@@ -52,7 +52,7 @@ func TestScope(t *testing.T) {
 		{"::ffff:192.0.2.1", "ff1e::1", false},
 	} {
 		t.Run(test.source+" to "+test.group, func(t *testing.T) {
-			m, key := newModel(t, 0), Key{netip.MustParseAddr(test.source), netip.MustParseAddr(test.group)}
+			m, key := newModel(t, testLimit), Key{netip.MustParseAddr(test.source), netip.MustParseAddr(test.group)}
 			m.join(2, key, true)
 			m.packet(1, key)
 			if test.forwarded {
@@ -65,14 +65,14 @@ func TestScope(t *testing.T) {
 }
 
 func TestUnspecifiedSourceMakesNoWildcardEntry(t *testing.T) {
-	m := newModel(t, 0)
+	m := newModel(t, testLimit)
 	m.join(2, anySource, true)
 	m.packet(1, Key{netip.IPv6Unspecified(), group})
-	m.expectStatistics(Statistics{Limit: DefaultLimit, Upcalls: 1})
+	m.expectStatistics(Statistics{Limit: testLimit, Upcalls: 1})
 }
 
 func TestIncomingFollowsTheUnicastRoute(t *testing.T) {
-	m := newModel(t, 0)
+	m := newModel(t, testLimit)
 	m.join(2, anySource, true)
 	m.packet(3, streamA)
 	m.expect(streamA, 1, 2)
@@ -98,21 +98,21 @@ func TestIncomingFollowsTheUnicastRoute(t *testing.T) {
 }
 
 func TestStreamMovesBetweenEqualPaths(t *testing.T) {
-	m := newModel(t, 0)
+	m := newModel(t, testLimit)
 	m.paths = []int{1, 3}
 	m.join(2, anySource, true)
 	m.packet(1, streamA)
 	for range 2 {
 		m.packet(3, streamA)
 		m.expect(streamA, 1, 2)
-		m.wait(DefaultIdleTimeout / 2)
+		m.wait(testIdleTimeout / 2)
 	}
 	m.packet(3, streamA)
 	m.expect(streamA, 3, 2)
 }
 
 func TestBurstOfNoticesCostsOneLookupPerSource(t *testing.T) {
-	m := newModel(t, 0)
+	m := newModel(t, testLimit)
 	for n := range 100 {
 		m.packet(1, numbered(n))
 	}
@@ -128,20 +128,20 @@ func TestBurstOfNoticesCostsOneLookupPerSource(t *testing.T) {
 }
 
 func TestIdleRoutesExpire(t *testing.T) {
-	m := newModel(t, 0)
+	m := newModel(t, testLimit)
 	m.join(2, streamA, true)
 	for range 10 {
 		m.packet(1, streamA)
 		m.packet(1, streamB)
-		m.wait(DefaultIdleTimeout)
+		m.wait(testIdleTimeout)
 	}
-	if route, _ := m.Route(m.clock, streamA); route.Uptime != 10*DefaultIdleTimeout || route.Packets != 10 {
+	if route, _ := m.Route(m.clock, streamA); route.Uptime != 10*testIdleTimeout || route.Packets != 10 {
 		t.Errorf("got %+v", route)
 	}
-	m.wait(DefaultIdleTimeout/2 - 1)
-	m.expectStatistics(Statistics{Routes: 2, Limit: DefaultLimit, Upcalls: 2})
+	m.wait(testIdleTimeout/2 - 1)
+	m.expectStatistics(Statistics{Routes: 2, Limit: testLimit, Upcalls: 2})
 	m.wait(1)
-	m.expectStatistics(Statistics{Limit: DefaultLimit, Upcalls: 2, Expired: 2})
+	m.expectStatistics(Statistics{Limit: testLimit, Upcalls: 2, Expired: 2})
 	if m.Next() != deadline.Never || len(m.sources)+len(m.groups)+m.drops.Len()+len(m.Keys()) != 0 {
 		t.Errorf("state is left behind: %+v", m.Table)
 	}
@@ -168,7 +168,7 @@ func TestLimit(t *testing.T) {
 
 func TestWorkIsBudgeted(t *testing.T) {
 	const streams = 1000
-	m := newModel(t, 0)
+	m := newModel(t, testLimit)
 	key := func(n int) Key { return Key{netip.AddrFrom16([16]byte{0x20, 14: byte(n >> 8), 15: byte(n)}), group} }
 	for n := range streams {
 		m.packet(1, key(n))
@@ -202,7 +202,7 @@ func TestWorkIsBudgeted(t *testing.T) {
 
 func TestReusedSlotInheritsNoStream(t *testing.T) {
 	const streams = 1000 // more than RemoveInterface and AddInterface rewrite at once
-	m := newModel(t, 0)
+	m := newModel(t, testLimit)
 	for ifindex := 4; ifindex <= maxSlots; ifindex++ {
 		m.add(ifindex)
 	}
@@ -223,7 +223,7 @@ func TestReusedSlotInheritsNoStream(t *testing.T) {
 }
 
 func TestIfindexMustFitSixteenBits(t *testing.T) {
-	m := newModel(t, 0)
+	m := newModel(t, testLimit)
 	m.add(65535)
 	if err := m.AddInterface(m.clock, 65536); err == nil || !strings.Contains(err.Error(), "1 to 65535") {
 		t.Errorf("got %v", err)
@@ -231,7 +231,7 @@ func TestIfindexMustFitSixteenBits(t *testing.T) {
 }
 
 func TestFailedRequestsAreRetried(t *testing.T) {
-	m := newModel(t, 0)
+	m := newModel(t, testLimit)
 	m.packet(1, streamA)
 	m.failure = errInjected
 	m.join(2, anySource, true)

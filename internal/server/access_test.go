@@ -38,7 +38,7 @@ type site struct {
 }
 
 func newSite(t *testing.T, adjust func(tcp *server.Endpoint)) *site {
-	r := enginetest.New(func(c *config.Config) { c.Hub.Subscribers = subscribers })
+	r := enginetest.New(func(c *config.Config) { c.API.MaxSubscribers = subscribers })
 	r.SetLink(enginetest.Link(1, "lan0"))
 	r.Fill(1, 20_000) // more than a stalled reader's window holds
 	path := filepath.Join(t.TempDir(), "s")

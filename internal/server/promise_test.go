@@ -159,7 +159,7 @@ func TestReplayedEventsAlwaysEqualAStateOfTheEngine(t *testing.T) {
 	var resyncs uint64
 	rapid.Check(t, func(t *rapid.T) {
 		backlog := rapid.SampledFrom([]int{1, 20, 1 << 18}).Draw(t, "backlog")
-		r := enginetest.New(func(c *config.Config) { c.Hub.Backlog = backlog })
+		r := enginetest.New(func(c *config.Config) { c.API.MaxBacklog = backlog })
 		history := []digest{engineState(r)}
 		r.AfterInput = func() { history = append(history, engineState(r)) }
 		s := serve(t, r)

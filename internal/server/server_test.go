@@ -23,8 +23,8 @@ import (
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/client"
+	"github.com/mld-agent/mld-agent/internal/config"
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
-	"github.com/mld-agent/mld-agent/internal/engine/hub"
 	"github.com/mld-agent/mld-agent/internal/server"
 )
 
@@ -55,7 +55,7 @@ func serve(t rapid.TB, r *enginetest.Rig) *served { return serveOptions(t, optio
 func serveOptions(t rapid.TB, options server.Options) *served {
 	ctx, cancel := context.WithCancel(context.Background())
 	listener, done := bufconn.Listen(64<<10), make(chan error, 1)
-	endpoint := server.Endpoint{Name: "unix", Listener: listener, Writable: true, Limits: server.UnixLimits(hub.DefaultLimits().Subscribers)}
+	endpoint := server.Endpoint{Name: "unix", Listener: listener, Writable: true, Limits: server.UnixLimits(config.Default().API.MaxSubscribers)}
 	go func() { done <- server.New(options).Serve(ctx, zap.NewNop(), endpoint) }()
 	agent, err := client.New("unused", client.WithDialOptions(
 		grpc.WithInitialWindowSize(64<<10), // fixed, so that a stalled reader soon blocks the server

@@ -48,7 +48,7 @@ func New(options ...func(*config.Config)) *Rig {
 		option(&c)
 	}
 	core, logs := observer.New(zap.InfoLevel)
-	r := &Rig{Hub: hub.New(c.Hub), Logs: logs}
+	r := &Rig{Hub: hub.New(hub.Limits{Subscribers: c.API.MaxSubscribers, Backlog: c.API.MaxBacklog}), Logs: logs}
 	r.Ports = &Ports{now: &r.Now, receivers: map[int]func(deadline.Time, []byte){}}
 	r.Engine = engine.New(engine.Options{
 		Config: c, Ports: r.Ports, Hub: r.Hub, Log: zap.New(core),

@@ -24,9 +24,6 @@ type Limits struct {
 	Backlog int
 }
 
-// DefaultLimits returns the limits that the manual states.
-func DefaultLimits() Limits { return Limits{Subscribers: 128, Backlog: 1 << 18} }
-
 // Owner runs functions on the goroutine that owns the state.
 type Owner interface {
 	Do(ctx context.Context, f func(now deadline.Time)) error
