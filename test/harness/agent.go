@@ -3,13 +3,14 @@ package harness
 import (
 	"bytes"
 	"context"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
+	"github.com/mld-agent/mld-agent/internal/lab/launcher"
 	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 )
 
@@ -63,15 +64,10 @@ func (a *Agent) Restart() {
 
 func (a *Agent) start(tb testing.TB) {
 	tb.Helper()
-	a.Process = Start(tb, a.ns, Binary(tb), slices.Concat([]string{"run", "--socket", a.Socket}, a.flags)...)
-	Eventually(tb, "the agent's socket", func() bool {
-		if a.Exited() {
-			tb.Fatalf("the agent ended while starting: %v", a.Wait())
-		}
-		conn, err := net.Dial("unix", a.Socket)
-		return err == nil && conn.Close() == nil
-	})
-	a.Interfaces() // The socket queues connections earlier, but answers only once the ports are open.
+	options := launcher.Options{Binary: Binary(tb), Flags: a.flags, Socket: a.Socket, Patience: Patience}
+	started, err := launcher.Start(context.Background(), a.ns, options)
+	Check(tb, err)
+	a.Process = adopt(tb, started.Process, started.Log, "mld-agent run "+strings.Join(a.flags, " "))
 }
 
 // CLI runs a command such as "show", "groups" against the agent, and returns its standard output.

@@ -5,10 +5,10 @@ import (
 	"errors"
 	"os/exec"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
+	"github.com/mld-agent/mld-agent/internal/lab/launcher"
 	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 )
 
@@ -16,7 +16,7 @@ import (
 type Process struct {
 	*netlab.Process
 	tb  testing.TB
-	log syncBuffer
+	log *launcher.Log
 }
 
 // Start runs a program in ns until the test ends.
@@ -28,21 +28,27 @@ func Start(tb testing.TB, ns *netlab.Namespace, program string, args ...string) 
 // StartCommand is Start for a prepared command. Output that cmd does not direct goes to the log.
 func StartCommand(tb testing.TB, ns *netlab.Namespace, cmd *exec.Cmd) *Process {
 	tb.Helper()
-	p := &Process{tb: tb}
+	log := &launcher.Log{}
 	if cmd.Stdout == nil {
-		cmd.Stdout = &p.log
+		cmd.Stdout = log
 	}
 	if cmd.Stderr == nil {
-		cmd.Stderr = &p.log
+		cmd.Stderr = log
 	}
 	cmd.WaitDelay = Patience // A grandchild may hold the output open.
-	var err error
-	p.Process, err = ns.Start(cmd)
+	started, err := ns.Start(cmd)
 	Check(tb, err)
+	return adopt(tb, started, log, cmd.String())
+}
+
+// adopt kills the process when the test ends, and prints its log if the test has failed.
+func adopt(tb testing.TB, started *netlab.Process, log *launcher.Log, commandLine string) *Process {
+	tb.Helper()
+	p := &Process{Process: started, tb: tb, log: log}
 	tb.Cleanup(func() {
 		p.Kill()
 		if tb.Failed() {
-			tb.Logf("output of %s:\n%s", cmd, p.Log())
+			tb.Logf("output of %s:\n%s", commandLine, p.Log())
 		}
 	})
 	return p
@@ -111,21 +117,4 @@ func (p *Process) Stop() {
 	if err := p.Process.Stop(Patience); err != nil {
 		p.tb.Fatalf("no clean stop: %v", err)
 	}
-}
-
-type syncBuffer struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (b *syncBuffer) Write(data []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.Write(data)
-}
-
-func (b *syncBuffer) String() string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.String()
 }

@@ -1,24 +1,19 @@
 package demo
 
 import (
-	"bytes"
 	"context"
 	"fmt"
-	"net"
-	"os/exec"
-	"strings"
-	"syscall"
 	"time"
 
 	"github.com/mld-agent/mld-agent/client"
+	"github.com/mld-agent/mld-agent/internal/lab/launcher"
 	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 )
 
 // router is a running agent, and a subscription to its LAN interface.
 type router struct {
 	name    string
-	process *netlab.Process
-	log     bytes.Buffer // To be read only after the process has ended.
+	process *launcher.Agent
 	client  *client.Client
 	events  chan<- timedEvent
 }
@@ -29,21 +24,14 @@ type timedEvent struct {
 	received time.Time
 }
 
-// start runs the command, and subscribes to the agent once its socket is open.
-func (r *router) start(ctx context.Context, ns *netlab.Namespace, cmd *exec.Cmd, socket string) (err error) {
-	cmd.Stdout, cmd.Stderr = &r.log, &r.log
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // Ctrl-C is for the demo, which stops its agents.
-	if r.client, err = client.New(socket); err != nil {
-		return err
+// start runs the agent, and subscribes to it.
+func (r *router) start(ctx context.Context, ns *netlab.Namespace, program string, flags []string) (err error) {
+	// Ctrl-C must reach only the demo, which then stops its agents.
+	options := launcher.Options{Binary: program, Flags: flags, Patience: patience, OwnProcessGroup: true}
+	if r.process, err = launcher.Start(ctx, ns, options); err != nil {
+		return fmt.Errorf("%s: %w", r.name, err)
 	}
-	if r.process, err = ns.Start(cmd); err != nil {
-		return err
-	}
-	err = r.poll(ctx, "its socket", func() bool {
-		conn, err := net.Dial("unix", socket)
-		return err == nil && conn.Close() == nil
-	})
-	if err != nil {
+	if r.client, err = client.New(r.process.Socket); err != nil {
 		return err
 	}
 	go r.subscribe(ctx)
@@ -92,7 +80,7 @@ func (r *router) stop() error {
 // failure kills the agent, and adds its log to err.
 func (r *router) failure(err error) error {
 	r.process.Kill()
-	return fmt.Errorf("%s: %w\nThe agent's log:\n%s", r.name, err, strings.TrimSpace(r.log.String()))
+	return fmt.Errorf("%s: %w", r.name, r.process.WithLog(err))
 }
 
 func (r *router) close() {
@@ -100,6 +88,6 @@ func (r *router) close() {
 		_ = r.client.Close()
 	}
 	if r.process != nil {
-		r.process.Kill()
+		r.process.Close()
 	}
 }

@@ -6,10 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/mld-agent/mld-agent/client"
@@ -23,7 +20,6 @@ const patience = 20 * time.Second
 type story struct {
 	out        io.Writer
 	program    string
-	socketDir  string
 	forwarding bool
 	began      time.Time
 	chapter    int
@@ -40,13 +36,8 @@ type story struct {
 func play(ctx context.Context, program string, out io.Writer) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	socketDir, err := os.MkdirTemp("", "mld-demo")
-	if err != nil {
-		return err
-	}
-	defer os.RemoveAll(socketDir)
 	_, mrt6Err := os.Stat("/proc/net/ip6_mr_vif")
-	s := &story{out: out, program: program, socketDir: socketDir, forwarding: mrt6Err == nil, began: time.Now()}
+	s := &story{out: out, program: program, forwarding: mrt6Err == nil, began: time.Now()}
 	s.events = make(chan timedEvent, 64) // Room for events to wait while the story is elsewhere.
 	defer s.cleanUp()
 
@@ -163,13 +154,10 @@ func (s *story) failOver(ctx context.Context) error {
 }
 
 func (s *story) startRouter(ctx context.Context, name string, lan *netlab.Interface, flags ...string) (*router, error) {
-	socket := filepath.Join(s.socketDir, strings.ReplaceAll(name, " ", "")+".sock")
-	cmd := exec.Command(s.program, append([]string{
-		"run", "--interface", lan.Name, "--socket", socket, "--query-interval", "2s", "--query-response-interval", "1s",
-	}, flags...)...)
+	flags = append([]string{"--interface", lan.Name, "--query-interval", "2s", "--query-response-interval", "1s"}, flags...)
 	r := &router{name: name, events: s.events}
 	s.later(r.close)
-	return r, r.start(ctx, lan.Namespace, cmd, socket)
+	return r, r.start(ctx, lan.Namespace, s.program, flags)
 }
 
 func (s *story) awaitQuerier(ctx context.Context, querier *netlab.Interface, routers ...*router) error {

@@ -1,14 +1,13 @@
 package bench
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
 	"net/netip"
 	"os"
-	"os/exec"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/vishvananda/netlink"
@@ -17,6 +16,7 @@ import (
 	"github.com/mld-agent/mld-agent/client"
 	"github.com/mld-agent/mld-agent/internal/lab/conformance/load"
 	"github.com/mld-agent/mld-agent/internal/lab/conformance/tester"
+	"github.com/mld-agent/mld-agent/internal/lab/launcher"
 	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 )
 
@@ -29,8 +29,7 @@ type lab struct {
 	router, hosts *netlab.Namespace
 	near, far     []*netlab.Interface // lan0 and so on: the router's ends, and the hosts'
 	sender        *load.Socket
-	agent         *netlab.Process
-	socket        string
+	agent         *launcher.Agent
 	client        *client.Client
 }
 
@@ -65,17 +64,18 @@ func (l *lab) start(config string, flags ...string) {
 	l.atEnd(func() { _ = os.RemoveAll(dir) })
 	file := filepath.Join(dir, "config.yaml")
 	l.check(os.WriteFile(file, []byte(config), 0o600))
-	l.socket = filepath.Join(dir, "api.sock")
-	cmd := exec.Command(l.binary, append(append([]string{"run", "--config=" + file, "--socket=" + l.socket}, roomyLimits...), flags...)...)
-	var log bytes.Buffer
-	cmd.Stderr, cmd.WaitDelay = &log, time.Second
-	started := must(l.router.Start(cmd))(l.run)
-	l.atEnd(func() { _ = started.Stop(time.Minute) })
-	l.agent, l.pid, l.client = started, started.Pid(), l.connect()
+	flags = slices.Concat([]string{"--config=" + file}, roomyLimits, flags)
+	started := must(launcher.Start(l.ctx, l.router, launcher.Options{Binary: l.binary, Flags: flags, Patience: runPatience}))(l.run)
+	l.atEnd(func() {
+		_ = started.Stop(time.Minute)
+		started.Close()
+	})
+	l.agent, l.pid = started, started.Pid()
+	l.client = l.connect()
 	l.await("the agent's links", func() bool {
 		select {
 		case <-started.Done():
-			l.check(fmt.Errorf("mld-agent ended: %s", &log))
+			l.check(started.WithLog(errors.New("mld-agent ended")))
 		default:
 		}
 		return l.count(func(i *mldv1.Interface) int {
@@ -88,7 +88,7 @@ func (l *lab) start(config string, flags ...string) {
 }
 
 func (l *lab) connect() *client.Client {
-	c := must(client.New(l.socket))(l.run)
+	c := must(client.New(l.agent.Socket))(l.run)
 	l.atEnd(func() { _ = c.Close() })
 	return c
 }

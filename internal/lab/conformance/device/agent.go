@@ -1,22 +1,19 @@
 package device
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"net/netip"
-	"os"
 	"os/exec"
-	"path/filepath"
 	"strings"
 	"time"
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/client"
 	"github.com/mld-agent/mld-agent/internal/lab/conformance/tester"
-	"github.com/mld-agent/mld-agent/internal/lab/netlab"
+	"github.com/mld-agent/mld-agent/internal/lab/launcher"
 )
 
 const startPatience = 30 * time.Second
@@ -45,73 +42,47 @@ func (a agent) Open(_ context.Context, setup tester.Setup) (tester.Instance, err
 	if err != nil {
 		return nil, err
 	}
-	dir, err := os.MkdirTemp("", "mld")
-	if err != nil {
-		r.close()
-		return nil, err
-	}
-	return &agentInstance{rig: r, agent: a, setup: setup, dir: dir, sockets: map[int]*client.Socket{}}, nil
+	return &agentInstance{rig: r, agent: a, setup: setup, sockets: map[int]*client.Socket{}}, nil
 }
 
 type agentInstance struct {
 	*rig
 	agent
-	dir     string
 	setup   tester.Setup
-	log     bytes.Buffer
-	process *netlab.Process
+	process *launcher.Agent
 	client  *client.Client
 	sockets map[int]*client.Socket
 }
 
-func (a *agentInstance) arguments(socket string) []string {
+func (a *agentInstance) setupFlags() []string {
 	timers := a.setup.Timers
-	arguments := []string{
-		"run", "--socket=" + socket, fmt.Sprint("--mld-version=", a.setup.Version), fmt.Sprint("--robustness=", timers.Robustness),
+	flags := []string{
+		fmt.Sprint("--mld-version=", a.setup.Version), fmt.Sprint("--robustness=", timers.Robustness),
 		fmt.Sprint("--query-interval=", timers.QueryInterval), fmt.Sprint("--query-response-interval=", timers.ResponseInterval),
 		fmt.Sprint("--last-listener-query-interval=", timers.LastListenerInterval),
 	}
 	if timers.RFC9777 {
-		arguments = append(arguments, "--listening-interval=rfc9777")
+		flags = append(flags, "--listening-interval=rfc9777")
 	}
 	switch {
 	case a.setup.Role == tester.Listener:
 		unsolicited := map[int]time.Duration{1: timers.UnsolicitedV1, 2: timers.UnsolicitedV2}[a.setup.Version]
-		arguments = append(arguments, fmt.Sprint("--always-send-done=", a.setup.AlwaysDone))
-		return append(arguments, "--upstream="+link0Name, "--forwarding=off", fmt.Sprint("--unsolicited-report-interval=", unsolicited))
+		flags = append(flags, fmt.Sprint("--always-send-done=", a.setup.AlwaysDone))
+		return append(flags, "--upstream="+link0Name, "--forwarding=off", fmt.Sprint("--unsolicited-report-interval=", unsolicited))
 	case a.near1 != nil:
-		return append(arguments, "--interface="+link0Name, "--interface="+link1Name)
+		return append(flags, "--interface="+link0Name, "--interface="+link1Name)
 	default:
-		return append(arguments, "--interface="+link0Name, "--forwarding=off")
+		return append(flags, "--interface="+link0Name, "--forwarding=off")
 	}
 }
 
 func (a *agentInstance) Start(ctx context.Context) (err error) {
-	socket := filepath.Join(a.dir, "api.sock")
-	cmd := exec.CommandContext(ctx, a.binary, append(a.arguments(socket), a.flags...)...)
-	cmd.Stderr = &a.log
-	if a.process, err = a.ns.Start(cmd); err != nil {
+	options := launcher.Options{Binary: a.binary, Flags: append(a.setupFlags(), a.flags...), Patience: startPatience}
+	if a.process, err = launcher.Start(ctx, a.ns, options); err != nil {
 		return err
 	}
-	// The agent answers once it has opened its links.
-	for end := time.Now().Add(startPatience); time.Now().Before(end); {
-		select {
-		case <-a.process.Done():
-			return fmt.Errorf("mld-agent ended: %s", strings.TrimSpace(a.log.String()))
-		case <-time.After(10 * time.Millisecond):
-		}
-		if _, err := os.Stat(socket); err != nil {
-			continue
-		}
-		if a.client, err = client.New(socket); err != nil {
-			return err
-		}
-		if _, err = a.Groups(ctx); err == nil {
-			return nil
-		}
-		_ = a.client.Close()
-	}
-	return fmt.Errorf("mld-agent did not answer within %v", startPatience)
+	a.client, err = client.New(a.process.Socket)
+	return err
 }
 
 func (a *agentInstance) Groups(ctx context.Context) (map[netip.Addr]tester.State, error) {
@@ -172,8 +143,7 @@ func (a *agentInstance) Close() {
 		_ = a.client.Close()
 	}
 	if a.process != nil {
-		a.process.Kill()
+		a.process.Close()
 	}
 	a.close()
-	_ = os.RemoveAll(a.dir)
 }
