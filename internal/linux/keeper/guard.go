@@ -26,17 +26,17 @@ var ErrNone = errors.New("no keeper")
 
 // Guard is an agent's tie to the keeper of one table. It is not safe for concurrent use.
 type Guard struct {
-	table    uint32
-	listener int           // -1 until claimed or made
-	keeper   *net.UnixConn // nil while no keeper holds the table
+	table      uint32
+	listenerFD int           // -1 until claimed or made
+	keeper     *net.UnixConn // nil while no keeper holds the table
 }
 
 // NewGuard returns a Guard that has no keeper yet.
-func NewGuard(table uint32) *Guard { return &Guard{table: table, listener: -1} }
+func NewGuard(table uint32) *Guard { return &Guard{table: table, listenerFD: -1} }
 
-// Claim gets the table's owner from the keeper of an agent that has gone. That
+// Claim gets the table's socket from the keeper of an agent that has gone. That
 // keeper stays until Keep replaces it, or until Dismiss.
-func (g *Guard) Claim() (owner int, err error) {
+func (g *Guard) Claim() (tableFD int, err error) {
 	conn, err := net.DialUnix(network, nil, &net.UnixAddr{Net: network, Name: address(g.table)})
 	if errors.Is(err, unix.ECONNREFUSED) {
 		return -1, ErrNone
@@ -51,17 +51,17 @@ func (g *Guard) Claim() (owner int, err error) {
 		_ = conn.Close()
 		return -1, fmt.Errorf("cannot take over from the keeper on %s: %w", address(g.table), err)
 	}
-	g.keeper, g.listener = conn, d.listener
-	return d.owner, nil
+	g.keeper, g.listenerFD = conn, d.listenerFD
+	return d.tableFD, nil
 }
 
-// Keep starts a keeper for owner, and another whenever it ends, until ctx does.
+// Keep starts a keeper for tableFD, and another whenever it ends, until ctx does.
 // The last one stays. Forwarding does not depend on a keeper, so failures are
 // logged and tried again. Keep calls tried once, after its first attempt.
-func (g *Guard) Keep(ctx context.Context, owner int, hold time.Duration, log *zap.Logger, tried func()) {
+func (g *Guard) Keep(ctx context.Context, tableFD int, hold time.Duration, log *zap.Logger, tried func()) {
 	tried = sync.OnceFunc(tried)
 	for retry := firstRetry; ; retry = min(2*retry, lastRetry) {
-		if cmd, err := g.replace(owner, hold); err != nil {
+		if cmd, err := g.replace(tableFD, hold); err != nil {
 			log.Error("cannot start a keeper: a restart may interrupt forwarding", zap.Error(err), zap.Duration("retry_in", retry))
 			tried()
 		} else {
@@ -88,9 +88,9 @@ func (g *Guard) Keep(ctx context.Context, owner int, hold time.Duration, log *za
 
 // replace retires the old keeper just before the new one gets the table. If the
 // agent died with both in office, the one not claimed would later empty it.
-func (g *Guard) replace(owner int, hold time.Duration) (cmd *exec.Cmd, err error) {
-	if g.listener < 0 {
-		if g.listener, err = listen(g.table); err != nil {
+func (g *Guard) replace(tableFD int, hold time.Duration) (cmd *exec.Cmd, err error) {
+	if g.listenerFD < 0 {
+		if g.listenerFD, err = listen(g.table); err != nil {
 			return nil, err
 		}
 	}
@@ -100,7 +100,7 @@ func (g *Guard) replace(owner int, hold time.Duration) (cmd *exec.Cmd, err error
 	}
 	if _, err = expect(conn, ready); err == nil {
 		g.Dismiss()
-		err = sendDescriptors(conn, descriptors{owner: owner, listener: g.listener})
+		err = sendDescriptors(conn, descriptors{tableFD: tableFD, listenerFD: g.listenerFD})
 	}
 	if err != nil {
 		return nil, errors.Join(err, conn.Close(), cmd.Process.Kill(), cmd.Wait())
@@ -146,11 +146,11 @@ func (g *Guard) Dismiss() {
 
 // Close leaves the table to the keeper, if any, whose hold time starts.
 func (g *Guard) Close() {
-	if g.listener >= 0 {
-		_ = unix.Close(g.listener)
+	if g.listenerFD >= 0 {
+		_ = unix.Close(g.listenerFD)
 	}
 	if g.keeper != nil {
 		_ = g.keeper.Close()
 	}
-	g.listener, g.keeper = -1, nil
+	g.listenerFD, g.keeper = -1, nil
 }

@@ -19,7 +19,7 @@ const (
 	Command = "keeper"
 
 	agentFD = 3 // the first of exec.Cmd.ExtraFiles
-	// exitGrace is how long a caller waits for the present agent to finish exiting.
+	// exitGrace is how long a claimant waits for the present agent to finish exiting.
 	exitGrace = 250 * time.Millisecond
 )
 
@@ -29,15 +29,15 @@ type keeper struct {
 
 	// agent delivers whether the present agent retired the keeper before it went.
 	// It is nil while there is none.
-	agent chan bool
+	agentGone chan bool
 	// expiry is set when the first agent goes. Successors that fail before they
 	// start a keeper of their own do not put it off.
 	expiry time.Time
 }
 
 // Run is the keeper. If ctx ends while there is no agent, or none comes for the
-// hold time, it calls release with the table's owner.
-func Run(ctx context.Context, hold time.Duration, release func(owner int) error) error {
+// hold time, it calls release with the table's socket.
+func Run(ctx context.Context, hold time.Duration, release func(tableFD int) error) error {
 	agent, err := connection(agentFD)
 	if err != nil {
 		return fmt.Errorf("a keeper is started by 'run --graceful-restart', not by hand: %w", err)
@@ -50,7 +50,7 @@ func Run(ctx context.Context, hold time.Duration, release func(owner int) error)
 	if _, k.descriptors, err = receive(agent); err != nil {
 		return err
 	}
-	file := os.NewFile(uintptr(k.listener), "the keeper's socket")
+	file := os.NewFile(uintptr(k.listenerFD), "the keeper's socket")
 	defer func() { _ = file.Close() }()
 	listener, err := net.FileListener(file)
 	if err != nil {
@@ -61,16 +61,16 @@ func Run(ctx context.Context, hold time.Duration, release func(owner int) error)
 		return errors.New("the keeper's socket is not a Unix socket")
 	}
 	defer func() { _ = listener.Close() }()
-	callers := make(chan *net.UnixConn)
-	go accept(unixListener, callers)
+	claimants := make(chan *net.UnixConn)
+	go accept(unixListener, claimants)
 	k.attach(agent)
-	if abandoned := k.serve(ctx, callers); abandoned {
-		return release(k.owner)
+	if abandoned := k.serve(ctx, claimants); abandoned {
+		return release(k.tableFD)
 	}
 	return nil
 }
 
-func accept(listener *net.UnixListener, callers chan<- *net.UnixConn) {
+func accept(listener *net.UnixListener, claimants chan<- *net.UnixConn) {
 	for {
 		switch conn, err := listener.AcceptUnix(); {
 		case errors.Is(err, net.ErrClosed):
@@ -80,42 +80,42 @@ func accept(listener *net.UnixListener, callers chan<- *net.UnixConn) {
 		case checkPeer(conn) != nil:
 			_ = conn.Close()
 		default:
-			callers <- conn
+			claimants <- conn
 		}
 	}
 }
 
 // serve reports whether the table has been left without an agent.
-func (k *keeper) serve(ctx context.Context, callers <-chan *net.UnixConn) (abandoned bool) {
+func (k *keeper) serve(ctx context.Context, claimants <-chan *net.UnixConn) (abandoned bool) {
 	for {
 		var expired <-chan time.Time
-		if k.agent == nil {
+		if k.agentGone == nil {
 			expired = time.After(time.Until(k.expiry))
 		}
 		select {
-		case retired := <-k.agent:
+		case retired := <-k.agentGone:
 			if retired {
 				return false
 			}
 			k.detach()
-		case caller := <-callers:
+		case claimant := <-claimants:
 			if retired := k.awaitExit(); retired {
 				return false
 			}
-			k.answer(caller)
+			k.answer(claimant)
 		case <-expired:
 			return true
 		case <-ctx.Done():
-			return !k.awaitExit() && k.agent == nil
+			return !k.awaitExit() && k.agentGone == nil
 		}
 	}
 }
 
 // awaitExit settles the race between an agent's end and whatever follows from it.
 func (k *keeper) awaitExit() (retired bool) {
-	if k.agent != nil {
+	if k.agentGone != nil {
 		select {
-		case retired = <-k.agent:
+		case retired = <-k.agentGone:
 			k.detach()
 		case <-time.After(exitGrace):
 		}
@@ -123,19 +123,19 @@ func (k *keeper) awaitExit() (retired bool) {
 	return retired
 }
 
-func (k *keeper) answer(caller *net.UnixConn) {
-	if k.agent != nil {
-		_ = send(caller, busy)
-	} else if sendDescriptors(caller, k.descriptors) == nil {
-		k.attach(caller)
+func (k *keeper) answer(claimant *net.UnixConn) {
+	if k.agentGone != nil {
+		_ = send(claimant, busy)
+	} else if sendDescriptors(claimant, k.descriptors) == nil {
+		k.attach(claimant)
 		return
 	}
-	_ = caller.Close()
+	_ = claimant.Close()
 }
 
 func (k *keeper) attach(conn *net.UnixConn) {
 	gone := make(chan bool, 1)
-	k.agent = gone
+	k.agentGone = gone
 	go func() {
 		m, _, _ := receive(conn)
 		_ = conn.Close()
@@ -144,7 +144,7 @@ func (k *keeper) attach(conn *net.UnixConn) {
 }
 
 func (k *keeper) detach() {
-	k.agent = nil
+	k.agentGone = nil
 	if k.expiry.IsZero() {
 		k.expiry = time.Now().Add(k.hold)
 	}

@@ -17,7 +17,7 @@ type message byte
 const (
 	ready    message = 'r' // new keeper to its agent
 	handOver message = 'h' // either way, with the descriptors
-	busy     message = 'b' // keeper to a caller: my agent lives
+	busy     message = 'b' // keeper to a claimant: my agent lives
 	retire   message = 'x' // agent to keeper: exit, and leave the table alone
 )
 
@@ -29,7 +29,7 @@ const (
 
 // descriptors are what passes from agent to keeper to agent. With the listening
 // socket among them, its name is never free for another program to take.
-type descriptors struct{ owner, listener int }
+type descriptors struct{ tableFD, listenerFD int }
 
 // address is abstract, so each network namespace has its own.
 func address(table uint32) string { return fmt.Sprintf("@mld-agent/keeper/%d", table) }
@@ -87,7 +87,7 @@ func send(conn *net.UnixConn, m message) error {
 }
 
 func sendDescriptors(conn *net.UnixConn, d descriptors) error {
-	_, _, err := conn.WriteMsgUnix([]byte{byte(handOver)}, unix.UnixRights(d.owner, d.listener), nil)
+	_, _, err := conn.WriteMsgUnix([]byte{byte(handOver)}, unix.UnixRights(d.tableFD, d.listenerFD), nil)
 	return err
 }
 
@@ -105,7 +105,7 @@ func receive(conn *net.UnixConn) (message, descriptors, error) {
 	}
 	m := message(data[0])
 	if m == handOver && len(fds) == count {
-		return m, descriptors{owner: fds[0], listener: fds[1]}, nil
+		return m, descriptors{tableFD: fds[0], listenerFD: fds[1]}, nil
 	}
 	for _, fd := range fds {
 		_ = unix.Close(fd)
