@@ -24,7 +24,7 @@ import (
 const DefaultSocket = "/run/mld-agent/mld-agent.sock"
 
 const (
-	// The agent is near, so retries are cheap, and time out of sync is not.
+	// Retries come quickly: they cost little, and a subscriber is out of sync until one succeeds.
 	minRetryDelay  = 25 * time.Millisecond
 	maxRetryDelay  = 250 * time.Millisecond
 	connectTimeout = 5 * time.Second

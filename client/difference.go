@@ -2,8 +2,8 @@ package client
 
 import "slices"
 
-// difference collects changes in an order in which no source that is wanted
-// both before and after is unwanted in between.
+// difference collects changes, and orders them so that a source which is wanted both before and
+// after is never unwanted in between.
 type difference struct {
 	joins, exclusions, liftedExclusions, leaves []Event
 }
@@ -57,9 +57,9 @@ func onlyIn(a, b table) []entry {
 	return entries
 }
 
-// mergedChanges finds the net effect of the agent's events on tables that hold
-// earlier entries. Judged one by one, +(*,G) would lift a held exclusion that
-// the next event of the same batch confirms.
+// mergedChanges finds the net effect of a batch of events on tables that hold entries from before a
+// snapshot. The events cannot be judged one by one: +(*,G) would seem to end a held exclusion,
+// although the next event of the batch excludes the same source again.
 type mergedChanges struct {
 	touched []touchedEntry
 	seen    map[linkEntry]bool

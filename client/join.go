@@ -80,7 +80,8 @@ func (s *Socket) JoinSources(iface string, group netip.Addr, sources ...netip.Ad
 func (s *Socket) Leave(iface string, group netip.Addr) error { return s.JoinSources(iface, group) }
 
 func (s *Socket) listen(iface string, group netip.Addr, mode mldv1.FilterMode, sources []netip.Addr) error {
-	// gRPC would end the stream over these two, and every other join with it.
+	// These two faults are caught here, because gRPC would end the stream over them, and so drop
+	// the socket's other joins.
 	if !utf8.ValidString(iface) {
 		return status.Errorf(codes.InvalidArgument, "the interface name %q is not UTF-8", iface)
 	}

@@ -16,7 +16,8 @@ import (
 const (
 	defaultHeartbeat = 5 * time.Second
 	missedHeartbeats = 3
-	// A busy agent must not be given up on, only to be asked for another snapshot.
+	// minSilence is the least silence after which the client gives up on a stream. Giving up on
+	// an agent that is merely busy would only make it send another snapshot.
 	minSilence = time.Second
 )
 
@@ -93,7 +94,8 @@ func (s *Stream) Recv() (Response, error) {
 	if s.err != nil {
 		return Response{}, s.err
 	}
-	// Only waiting counts as silence: a slow caller is not the agent's fault.
+	// Only the time spent in Recv counts as silence, because a slow caller is not the agent's
+	// fault.
 	s.watchdog.Reset(s.maxSilence)
 	wire, err := s.wire.Recv()
 	s.watchdog.Stop()

@@ -60,8 +60,9 @@ func (s entrySet) wants(e entry) bool {
 	return s[e.as(includedSource)] || s[entry{group: e.group, kind: anySource}] && !s[e.as(excludedSource)]
 }
 
-// table is the memberships of one interface: the agent's, merged with those
-// held over from before a snapshot while the interface is learning.
+// table is the memberships of one interface. After a restart the agent is learning, and some
+// listeners have not reported yet. Until they have had time to, the table also holds the entries
+// from before the snapshot.
 type table struct {
 	current        entrySet
 	held           entrySet // Nil unless something is held.
@@ -81,8 +82,8 @@ func (t *table) hold(previous table) {
 	}
 }
 
-// has merges by traffic rather than by entry: a source stays excluded only if
-// neither side wants it.
+// has reports whether e is in the merge of the current and the held entries. The merge wants all
+// traffic that either set wants, so a source stays excluded only if neither wants it.
 func (t *table) has(e entry) bool {
 	switch {
 	case t.held == nil:

@@ -6,8 +6,8 @@ import (
 	"slices"
 )
 
-// View is a subscriber's copy of the agent's state. It always equals the replay
-// of the events that the handler was given.
+// View is a subscriber's copy of the agent's state. It always equals the result of applying every
+// event that the handler was given.
 type View struct {
 	links map[string]*link
 }

@@ -7,15 +7,15 @@ import (
 	"github.com/mld-agent/mld-agent/integrations/frr/pim6d"
 )
 
-// pim6d hears of a lost link through zebra, so later than the agent, and aborts if it is edited
-// in between. These are how long it is given, if the link is back and if it is not.
+// pim6d learns of a lost link through zebra, and so later than the agent does. An edit in between
+// makes it abort, so edits wait: for flapGrace if the link is back, and for lossGrace if it is not.
 const (
 	flapGrace = 500 * time.Millisecond
 	lossGrace = 2 * time.Second
 )
 
-// demand is what is wanted on one interface.
-type demand struct {
+// linkDemand is what is wanted on one interface.
+type linkDemand struct {
 	status   client.InterfaceStatus
 	followed bool // The agent has the interface.
 	lostAt   time.Time
@@ -27,11 +27,11 @@ type demand struct {
 	before  map[pim6d.Channel]Demand
 }
 
-func newDemand() *demand {
-	return &demand{wanted: map[pim6d.Channel]Demand{}, before: map[pim6d.Channel]Demand{}}
+func newLinkDemand() *linkDemand {
+	return &linkDemand{wanted: map[pim6d.Channel]Demand{}, before: map[pim6d.Channel]Demand{}}
 }
 
-func (d *demand) set(c pim6d.Channel, to Demand) {
+func (d *linkDemand) set(c pim6d.Channel, to Demand) {
 	if _, noted := d.before[c]; !noted {
 		d.before[c] = d.wanted[c]
 		d.changed = append(d.changed, c)
@@ -45,7 +45,7 @@ func (d *demand) set(c pim6d.Channel, to Demand) {
 }
 
 // coalesce drops the changes that were undone.
-func (d *demand) coalesce() {
+func (d *linkDemand) coalesce() {
 	kept := d.changed[:0]
 	for _, c := range d.changed {
 		if d.before[c] == d.wanted[c] {
@@ -57,7 +57,7 @@ func (d *demand) coalesce() {
 	d.changed = kept
 }
 
-func (d *demand) takeChanges() []pim6d.Channel {
+func (d *linkDemand) takeChanges() []pim6d.Channel {
 	changed := d.changed
 	if len(changed) > 0 {
 		d.changed, d.before = nil, map[pim6d.Channel]Demand{}
@@ -66,7 +66,7 @@ func (d *demand) takeChanges() []pim6d.Channel {
 }
 
 // drop withdraws every channel whose demand is no more than upTo.
-func (d *demand) drop(upTo Demand) {
+func (d *linkDemand) drop(upTo Demand) {
 	for c, level := range d.wanted {
 		if level <= upTo {
 			d.set(c, Unwanted)
@@ -75,7 +75,7 @@ func (d *demand) drop(upTo Demand) {
 	d.inherits = false
 }
 
-func (d *demand) setStatus(now time.Time, status client.InterfaceStatus) {
+func (d *linkDemand) setStatus(now time.Time, status client.InterfaceStatus) {
 	wasUsable := d.usable()
 	d.status, d.followed = status, status.State != client.StateRemoved
 	if wasUsable && !d.usable() {
@@ -83,11 +83,11 @@ func (d *demand) setStatus(now time.Time, status client.InterfaceStatus) {
 	}
 }
 
-func (d *demand) usable() bool {
+func (d *linkDemand) usable() bool {
 	return d.followed && (d.status.State == client.StateUp || d.status.State == client.StateWaiting)
 }
 
-func (d *demand) unsteady(now time.Time) bool {
+func (d *linkDemand) unsteady(now time.Time) bool {
 	if d.usable() {
 		return now.Before(d.lostAt.Add(flapGrace))
 	}

@@ -125,12 +125,13 @@ func (f *Feed) follow(ctx context.Context, agent *client.Client) error {
 	for ctx.Err() == nil {
 		polled := !time.Now().Before(nextPoll)
 		if polled {
-			f.reconciler.see(f.daemon.Poll())
+			f.reconciler.applyPoll(f.daemon.Poll())
 			nextPoll = time.Now().Add(pollInterval)
 		}
-		// Whatever came while pim6d was busy makes the next batch, so no join waits for a timer.
+		// Updates that came while pim6d was busy form the next batch, so no join has to wait for a
+		// timer.
 		for range len(stream.updates) {
-			f.reconciler.hear(time.Now(), <-stream.updates)
+			f.reconciler.applyUpdate(time.Now(), <-stream.updates)
 		}
 		if f.reconciler.expire(time.Now()) {
 			stream.close()
@@ -147,7 +148,7 @@ func (f *Feed) follow(ctx context.Context, agent *client.Client) error {
 		}
 		select {
 		case update := <-stream.updates:
-			f.reconciler.hear(time.Now(), update)
+			f.reconciler.applyUpdate(time.Now(), update)
 		case <-time.After(time.Until(nextPoll)):
 		case <-stream.ended:
 			return fmt.Errorf("the agent refuses the subscription: %w", stream.err)
@@ -166,7 +167,7 @@ func (f *Feed) withdraw() error {
 			f.options.Log.Warn("stopping without a withdrawal", zap.Error(err))
 			return nil
 		}
-		f.reconciler.see(state, nil)
+		f.reconciler.applyPoll(state, nil)
 		errorsBefore := f.reconciler.errors
 		more := f.reconciler.sync(time.Now(), true)
 		status := f.publish()

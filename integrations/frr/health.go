@@ -14,7 +14,7 @@ const stuckTime = 2 * time.Minute
 // Started is closed once Run has taken its state directory. The agent and pim6d may still be away.
 func (f *Feed) Started() <-chan struct{} { return f.started }
 
-// Live fails if the feed has stopped taking turns. An absent agent or pim6d does not fail it.
+// Live fails if the feed's loop is stuck. An absent agent or pim6d does not make it fail.
 func (f *Feed) Live(context.Context) error {
 	if p := f.published.Load(); p != nil && time.Since(p.at) > stuckTime {
 		return fmt.Errorf("the feed has not taken a turn for %v", time.Since(p.at).Round(time.Second))

@@ -13,8 +13,9 @@ type Method interface {
 	// that is listed without channels is still given to Sync.
 	Inherited() map[string][]pim6d.Channel
 	// Sync moves one interface toward link.Wanted. While pim6d answers, it is called after every
-	// poll, and at once after a change. It should return soon, and be cheap when nothing has changed.
-	// After an error it is called again at the next poll, without the same link.Changed.
+	// poll, and at once after a change. It should return soon, and be cheap when nothing has
+	// changed. After an error it is called again at the next poll, but link.Changed does not repeat
+	// the earlier changes.
 	Sync(now time.Time, link Link) (Progress, error)
 	// Close leaves pim6d as it is. To withdraw, the feed first syncs with nothing wanted.
 	Close() error
@@ -23,7 +24,7 @@ type Method interface {
 // OpenMethod makes a Method that keeps its files in stateDir, which is locked by then.
 type OpenMethod func(daemon *pim6d.Client, stateDir string) (Method, error)
 
-// Unnameable is the problem of an interface whose name cannot stand in a vty command.
+// Unnameable is the problem to report for an interface whose name cannot be used in a vty command.
 const Unnameable = "FRR's commands cannot name this interface: rename it, or leave it out with --interface"
 
 // Demand says why a channel is wanted.
@@ -77,6 +78,7 @@ type Progress struct {
 	More bool
 	// Remembers asks for further Syncs even if the agent no longer follows the interface.
 	Remembers bool
-	// Forgotten counts, over all interfaces, withdrawn memberships that were dropped from a full memory.
+	// Forgotten counts, over all interfaces, the withdrawn memberships that the state file had no
+	// room to remember.
 	Forgotten uint64
 }

@@ -28,7 +28,7 @@ type reconciler struct {
 }
 
 type linkState struct {
-	*demand
+	*linkDemand
 	progress Progress
 	err      error
 	fresh    bool // The method has not seen it in this run of pim6d.
@@ -47,13 +47,13 @@ func newReconciler(now time.Time, method Method, holdTime time.Duration) *reconc
 
 func (r *reconciler) link(name string) *linkState {
 	if r.links[name] == nil {
-		r.links[name] = &linkState{demand: newDemand(), fresh: true}
+		r.links[name] = &linkState{linkDemand: newLinkDemand(), fresh: true}
 	}
 	return r.links[name]
 }
 
-// hear takes in an update from the agent. It does not use the update's view.
-func (r *reconciler) hear(now time.Time, update client.Update) {
+// applyUpdate takes in an update from the agent. It does not use the update's view.
+func (r *reconciler) applyUpdate(now time.Time, update client.Update) {
 	if update.Kind == client.OutOfSync {
 		if r.synced {
 			r.awaySince = now
@@ -103,8 +103,8 @@ func (r *reconciler) withdraw() {
 	}
 }
 
-// see takes in a poll of pim6d.
-func (r *reconciler) see(state pim6d.State, err error) {
+// applyPoll takes in a poll of pim6d.
+func (r *reconciler) applyPoll(state pim6d.State, err error) {
 	if err != nil {
 		for _, link := range r.links {
 			link.progress, link.err, link.fresh = Progress{}, nil, true

@@ -43,12 +43,12 @@ type rig struct {
 func newRig(t *testing.T, inherited ...pim6d.Channel) *rig {
 	method, now := &recorder{inherited: map[string][]pim6d.Channel{"lan0": inherited}}, time.Unix(1e9, 0)
 	r := &rig{newReconciler(now, method, DefaultHoldTime), t, &method.last, now}
-	r.see(pim6d.State{Run: "1", Interfaces: map[string]pim6d.Interface{"lan0": {}}}, nil)
+	r.applyPoll(pim6d.State{Run: "1", Interfaces: map[string]pim6d.Interface{"lan0": {}}}, nil)
 	return r
 }
 
 func (r *rig) send(events ...client.Event) {
-	r.hear(r.now, client.Update{Kind: client.Changed, Events: events})
+	r.applyUpdate(r.now, client.Update{Kind: client.Changed, Events: events})
 	r.sync(r.now, true)
 }
 
@@ -124,9 +124,9 @@ func TestHoldTime(t *testing.T) {
 	r := newRig(t)
 	r.send(linkIs(client.StateUp, false), event(client.Added, one))
 	r.pass(time.Hour)
-	r.hear(r.now, client.Update{Kind: client.OutOfSync, Err: client.ErrSilent})
+	r.applyUpdate(r.now, client.Update{Kind: client.OutOfSync, Err: client.ErrSilent})
 	r.pass(DefaultHoldTime - time.Second)
-	r.hear(r.now, client.Update{Kind: client.OutOfSync, Err: errors.New("refused")})
+	r.applyUpdate(r.now, client.Update{Kind: client.OutOfSync, Err: errors.New("refused")})
 	r.want(one)
 	r.wantProblem("kept for 1m0s")
 	if !r.pass(time.Second) || r.pass(time.Hour) {
@@ -153,11 +153,11 @@ func TestLostLinkIsUnsteadyForAWhile(t *testing.T) {
 func TestProblems(t *testing.T) {
 	r := newRig(t)
 	r.send(linkIs(client.StateUp, false), event(client.Added, one))
-	r.see(pim6d.State{Run: "1"}, nil)
+	r.applyPoll(pim6d.State{Run: "1"}, nil)
 	r.wantProblem(`lan0: PIM is off: enter "ipv6 pim"`)
-	r.see(pim6d.State{Run: "1", Interfaces: map[string]pim6d.Interface{"lan0": {OwnMLD: true}}}, nil)
+	r.applyPoll(pim6d.State{Run: "1", Interfaces: map[string]pim6d.Interface{"lan0": {OwnMLD: true}}}, nil)
 	r.wantProblem(`"no ipv6 mld"`)
-	r.see(pim6d.State{}, errors.New("pim6d is gone"))
+	r.applyPoll(pim6d.State{}, errors.New("pim6d is gone"))
 	r.wantProblem("pim6d is gone")
 	if s := r.status(); s.Pending != 1 || s.Installed != 0 {
 		t.Errorf("without pim6d: %+v", s.Counts)

@@ -23,7 +23,8 @@ func Check(tb testing.TB, err error) {
 	}
 }
 
-// Eventually waits until condition holds. What completes the phrase "waiting for".
+// Eventually waits until condition holds. If it never does, the failure says "waiting for" and then
+// what.
 func Eventually(tb testing.TB, what string, condition func() bool) {
 	tb.Helper()
 	for start := time.Now(); !condition(); time.Sleep(pollInterval) {

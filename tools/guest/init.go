@@ -54,19 +54,19 @@ func serveJob() error {
 	if err != nil {
 		return err
 	}
-	out := &reporter{encoder: gob.NewEncoder(port)}
-	if err := out.send(report{}); err != nil {
+	out := &messenger{encoder: gob.NewEncoder(port)}
+	if err := out.send(message{}); err != nil {
 		return err
 	}
 	status, err := j.run(out)
 	if err != nil {
 		status = statusCannotStart
-		if err := out.send(report{Stderr: fmt.Appendln(nil, "guest:", err)}); err != nil {
+		if err := out.send(message{Stderr: fmt.Appendln(nil, "guest:", err)}); err != nil {
 			return err
 		}
 	}
 	unix.Sync()
-	return out.send(report{Exited: true, Status: status})
+	return out.send(message{Exited: true, Status: status})
 }
 
 // keepTimestampsOn holds a socket open for good. The kernel patches its receive path whenever the
@@ -158,11 +158,11 @@ func waitForDevice(pattern string) (string, error) {
 }
 
 // run runs the command, and returns its exit status as a shell would give it.
-func (j *job) run(out *reporter) (int, error) {
+func (j *job) run(out *messenger) (int, error) {
 	cmd := exec.Command(j.Args[0], j.Args[1:]...)
 	cmd.Dir, cmd.Env = j.Dir, append(os.Environ(), j.Env...)
-	cmd.Stdout = writerFunc(func(data []byte) error { return out.send(report{Stdout: data}) })
-	cmd.Stderr = writerFunc(func(data []byte) error { return out.send(report{Stderr: data}) })
+	cmd.Stdout = writerFunc(func(data []byte) error { return out.send(message{Stdout: data}) })
+	cmd.Stderr = writerFunc(func(data []byte) error { return out.send(message{Stderr: data}) })
 	cmd.WaitDelay = 5 * time.Second // A daemon left behind may hold the output open.
 	if err := cmd.Start(); err != nil {
 		return 0, err
@@ -182,15 +182,15 @@ func (j *job) run(out *reporter) (int, error) {
 	return status.ExitStatus(), nil
 }
 
-type reporter struct {
+type messenger struct {
 	mu      sync.Mutex
 	encoder *gob.Encoder
 }
 
-func (r *reporter) send(message report) error {
+func (r *messenger) send(m message) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.encoder.Encode(message)
+	return r.encoder.Encode(m)
 }
 
 type writerFunc func([]byte) error

@@ -31,9 +31,9 @@ type job struct {
 	Dir, Repository string
 }
 
-// report is one message from the guest. The first is empty and shows that it has booted; the last
+// message is what the guest sends to the runner. The first is empty and shows that it has booted; the last
 // has Exited set.
-type report struct {
+type message struct {
 	Stdout, Stderr []byte
 	Exited         bool
 	Status         int
@@ -103,11 +103,11 @@ func (j *job) writeInitramfs(img image, archive string) error {
 // name, and points the job at the copies. They may lie outside the repository, and start faster so.
 func (j *job) takeProgramsAlong(tree string) error {
 	var errs []error
-	take := func(slot int, path string) string {
+	take := func(index int, path string) string {
 		if !strings.Contains(path, "/") || !isStaticProgram(path) {
 			return path
 		}
-		inGuest := filepath.Join(programsPath, strconv.Itoa(slot), filepath.Base(path))
+		inGuest := filepath.Join(programsPath, strconv.Itoa(index), filepath.Base(path))
 		errs = append(errs, os.Mkdir(filepath.Dir(tree+inGuest), 0o755), copyFile(path, tree+inGuest))
 		return inGuest
 	}

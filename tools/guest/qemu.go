@@ -98,7 +98,7 @@ func (m machine) boot(ctx context.Context, accelerator string, bootTimeout time.
 	}
 
 	status, err := relay(reports, bootTimeout)
-	// The guest has flushed the repository before its last report, and its disk is thrown away.
+	// The guest has flushed the repository before its last message, and its disk is thrown away.
 	_ = cmd.Process.Kill()
 	_ = cmd.Wait()
 	if err != nil {
@@ -112,14 +112,14 @@ func relay(reports *os.File, bootTimeout time.Duration) (int, error) {
 	decoder := gob.NewDecoder(reports)
 	err := errors.Join(
 		reports.SetReadDeadline(time.Now().Add(bootTimeout)),
-		decoder.Decode(new(report)),
+		decoder.Decode(new(message)),
 		reports.SetReadDeadline(time.Time{}),
 	)
 	if err != nil {
 		return 0, fmt.Errorf("%w: %w", errNoBoot, err)
 	}
 	for {
-		var r report
+		var r message
 		if err := decoder.Decode(&r); err != nil {
 			return 0, fmt.Errorf("the guest stopped before its command ended: %w", err)
 		}

@@ -26,9 +26,11 @@ import (
 const packagesAtOnce = 2
 
 const (
-	// runsAlone holds the FRR feed to 2 s, which a guest cannot keep while another takes its processors.
+	// runsAlone is the package that runs with no other beside it. Its tests give the FRR feed 2 s,
+	// which a guest cannot meet while another guest takes its processors.
 	runsAlone = "/test/frr"
-	// runsLongest of the others starts first, so that they fit beside it.
+	// runsLongest is the slowest of the other packages. It starts first, so that the rest run
+	// beside it.
 	runsLongest = "/test/shipped"
 )
 

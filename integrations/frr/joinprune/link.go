@@ -12,14 +12,15 @@ import (
 )
 
 const (
-	// A join lasts holdTime, and is repeated well before (RFC 7761 section 4.11). So the joins of a
-	// feed that is killed outlast it by 150 s at least, and then end by themselves.
+	// A join lasts for holdTime, and is repeated every refreshInterval (RFC 7761 section 4.11). If
+	// the feed is killed, its joins therefore stay for at least 150 s, and then end by themselves.
 	holdTime, refreshInterval = 210 * time.Second, time.Minute
-	// batchSize bounds one turn, so that a new join overtakes a bulk load.
+	// batchSize bounds the joins of one Sync, so that a new join need not wait for a bulk load.
 	batchSize = 256
-	// An audit reads every join. One that the count of channels calls for waits 1 s with 10,000.
+	// An audit reads every join from pim6d, so audits are spaced by this much for each wanted
+	// channel. With 10,000 channels they are at least 1 s apart.
 	auditGapPerChannel = 100 * time.Microsecond
-	// Changes go ahead of an audit, but an endless run of them delays it by no more than this.
+	// Changes are sent before an audit that is due, but may delay it by no more than this.
 	auditPatience = 500 * time.Millisecond
 	// A join that has no effect is sent again after these times, doubling from one to the other.
 	firstRetry, lastRetry = 250 * time.Millisecond, refreshInterval
@@ -38,14 +39,14 @@ type link struct {
 	failed      pim6d.Set // sent, and then found missing
 	members     pim6d.Set // the operator's local memberships, as of the last audit
 
-	serial    uint64 // of the last poll
-	channels  int    // what the next poll should count
-	rps       []pim6d.RP
-	suspectAt time.Time // since when the count calls for an audit; zero if it does not
-	auditedAt time.Time
-	refreshAt time.Time
-	retryAt   time.Time
-	retryWait time.Duration
+	serial           uint64 // of the last poll
+	expectedChannels int    // how many channels the next poll should show
+	rps              []pim6d.RP
+	miscountedAt     time.Time // when a poll first showed another number; zero if none has since the last audit
+	auditedAt        time.Time
+	refreshAt        time.Time
+	retryAt          time.Time
+	retryWait        time.Duration
 }
 
 func newLink(s speaker, l *ledger.Ledger, want frr.Link) *link {
@@ -57,7 +58,8 @@ func newLink(s speaker, l *ledger.Ledger, want frr.Link) *link {
 
 func (l *link) sync(now time.Time, want frr.Link) (frr.Progress, error) {
 	if !l.pim.DR {
-		// pim6d serves a downstream router's joins whoever is the DR, so the gating is ours.
+		// Only the DR should forward for listeners, but pim6d acts on a neighbor's joins even when
+		// it is not the DR. The feed must therefore withdraw them itself.
 		return frr.Progress{}, l.withdraw(slices.Collect(maps.Keys(l.ledger.Held(l.name))), l.speaker.expire, want)
 	}
 	l.observe(now, want)
@@ -84,7 +86,8 @@ func (l *link) sync(now time.Time, want frr.Link) (frr.Progress, error) {
 		l.retryWait = min(max(firstRetry, 2*l.retryWait), lastRetry)
 		l.retryAt = now.Add(l.retryWait)
 	}
-	// A change of filter mode leaves no gap: all its additions go first, whatever their number.
+	// If anything is to be withdrawn, the batch grows to hold every change. The additions of a
+	// filter-mode change then all go before its removals, and the traffic has no gap.
 	err := l.sendJoins(want, max(batchSize, min(len(unwanted), 1)*len(changed)))
 	if err == nil {
 		err = l.withdraw(unwanted, l.speaker.prune, want)
@@ -96,7 +99,8 @@ func (l *link) sync(now time.Time, want frr.Link) (frr.Progress, error) {
 	return l.progress(), err
 }
 
-// observe takes in a poll. If it counts what it should, the joins sent before it have arrived.
+// observe takes in a poll. If pim6d has the expected number of channels, the joins sent before the
+// poll count as installed. Any other number calls for an audit.
 func (l *link) observe(now time.Time, want frr.Link) {
 	pim := want.PIM()
 	if want.Daemon.Serial == l.serial {
@@ -105,11 +109,11 @@ func (l *link) observe(now time.Time, want frr.Link) {
 	if !slices.Equal(pim.RPs, l.rps) {
 		l.retryAt, l.retryWait = time.Time{}, 0
 	}
-	if pim.Channels != l.channels && l.suspectAt.IsZero() {
-		l.suspectAt = now
+	if pim.Channels != l.expectedChannels && l.miscountedAt.IsZero() {
+		l.miscountedAt = now
 	}
-	l.serial, l.channels, l.rps = want.Daemon.Serial, pim.Channels, pim.RPs
-	if l.suspectAt.IsZero() {
+	l.serial, l.expectedChannels, l.rps = want.Daemon.Serial, pim.Channels, pim.RPs
+	if l.miscountedAt.IsZero() {
 		for c := range l.unconfirmed {
 			l.installed[c] = true
 			delete(l.failed, c)
@@ -122,10 +126,10 @@ func (l *link) auditDue(now time.Time, want frr.Link) bool {
 	if l.auditedAt.IsZero() {
 		return true
 	}
-	if l.suspectAt.IsZero() || len(l.unsent) > 0 || now.Sub(l.auditedAt) < time.Duration(len(want.Wanted))*auditGapPerChannel {
+	if l.miscountedAt.IsZero() || len(l.unsent) > 0 || now.Sub(l.auditedAt) < time.Duration(len(want.Wanted))*auditGapPerChannel {
 		return false
 	}
-	return len(want.Changed) == 0 || now.Sub(l.suspectAt) >= auditPatience
+	return len(want.Changed) == 0 || now.Sub(l.miscountedAt) >= auditPatience
 }
 
 // audit compares what is wanted with the joins that pim6d really has.
@@ -160,7 +164,7 @@ func (l *link) audit(now time.Time, want frr.Link) error {
 		l.retryWait = 0
 	}
 	clear(l.unconfirmed)
-	l.installed, l.suspectAt, l.auditedAt = installed, time.Time{}, now
+	l.installed, l.miscountedAt, l.auditedAt = installed, time.Time{}, now
 	return nil
 }
 
@@ -187,7 +191,7 @@ func (l *link) sendJoins(want frr.Link, limit int) error {
 	if err := l.ledger.Hold(l.name, batch); err != nil {
 		return err
 	}
-	l.channels += len(batch)
+	l.expectedChannels += len(batch)
 	return l.speaker.join(batch, want.PIM().RPs)
 }
 
@@ -204,7 +208,7 @@ func (l *link) withdraw(channels []pim6d.Channel, end func([]pim6d.Channel, []pi
 	}
 	for _, c := range channels {
 		if l.installed[c] || l.unconfirmed[c] {
-			l.channels--
+			l.expectedChannels--
 		}
 		delete(l.installed, c)
 		delete(l.unconfirmed, c)

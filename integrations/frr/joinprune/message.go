@@ -55,9 +55,10 @@ func prunes(upstream netip.Addr, holdSeconds uint16, entries []entry) [][]byte {
 	return joinPrunes(upstream, holdSeconds, entries, [4]byte{0, 0, 0, 1})
 }
 
-// expiries encodes the messages that end the entries at once, where a Prune would wait for other
-// routers to override it. A Join cannot shorten a running expiry timer, but an endless one stops
-// pim6d's timer, and the next Join then starts it afresh at zero.
+// expiries encodes the messages that end the entries at once. A Prune would not do, because pim6d
+// waits for other routers to override it, and a Join cannot shorten a running expiry timer. So a
+// Join with an endless hold time first stops the timer, and a Join with hold time zero then
+// restarts it.
 func expiries(upstream netip.Addr, entries []entry) (messages [][]byte) {
 	for chunk := range slices.Chunk(entries, entriesPerMessage) {
 		messages = append(messages, joins(upstream, holdForever, chunk)...)

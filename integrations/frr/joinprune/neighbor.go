@@ -13,7 +13,8 @@ import (
 
 const (
 	holdSeconds = uint16(holdTime / time.Second)
-	// window messages may be on their way to pim6d at once. Its socket holds several times as many.
+	// window is how many messages may be on their way to pim6d at once. Its socket has room for
+	// several times as many.
 	window = 32
 	// pim6d reads at least one packet for each command that it answers. So however slow it is, it
 	// has read a window within this many polls, or it never will.
@@ -89,7 +90,7 @@ func (n *neighbor) send(channels []pim6d.Channel, rps []pim6d.RP, encode func([]
 }
 
 // deliver sends messages between two Hellos. The first makes sure that pim6d knows the neighbor.
-// The second shows in pim6d's counter once it has read them all.
+// pim6d counts Hellos, so the second one tells the feed when pim6d has read all the messages.
 func (n *neighbor) deliver(messages [][]byte) error {
 	greeting := [][]byte{hello(holdSeconds)}
 	if len(messages) == 1 {
@@ -105,7 +106,7 @@ func (n *neighbor) deliver(messages [][]byte) error {
 	}
 	for range readPolls {
 		time.Sleep(readInterval)
-		// A counter that was cleared wraps around, and so ends the wait too.
+		// If an operator clears the counter, the difference wraps around, which also ends the wait.
 		if now, err := n.hellosRead(); err != nil || now-before >= 2 {
 			return err
 		}

@@ -43,9 +43,10 @@ func newRPMap(rps []pim6d.RP, show func(command string, into any) error) (rpMap,
 	return m, nil
 }
 
-// candidates returns the RPs to name in Joins for the group, of which pim6d accepts one. With no RP
-// that is the unspecified address, and pim6d keeps the join until an RP arrives. There are two for
-// an embedded RP that pim6d does not list yet, since only a Join shows whether it is allowed.
+// candidates returns the RPs to name in Joins for the group. pim6d accepts one of them. If the
+// group has no RP, the candidate is the unspecified address, and pim6d keeps the join until an RP
+// arrives. An embedded RP that pim6d does not list yet gives two candidates, because only a Join
+// shows whether pim6d allows it.
 func (m rpMap) candidates(group netip.Addr) []netip.Addr {
 	mapped := m.lookup(group)
 	if embedded, ok := embeddedRP(group); ok && embedded != mapped {

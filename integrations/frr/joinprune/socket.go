@@ -37,8 +37,9 @@ func openSocket(index int) (*socket, error) {
 		set(unix.IPV6_MULTICAST_IF, index),
 		set(unix.IPV6_MULTICAST_LOOP, 1),
 		set(unix.IPV6_MULTICAST_HOPS, 0),
-		// Linux holds back a packet with hop limit 0 only if it loops it back. Being a member makes
-		// sure of that even when pim6d has just died.
+		// Linux keeps a packet with hop limit 0 off the wire only if it also loops the packet back,
+		// which needs a local member of the group. This socket joins, so that there is one even if
+		// pim6d has just died.
 		unix.SetsockoptIPv6Mreq(fd, unix.IPPROTO_IPV6, unix.IPV6_JOIN_GROUP,
 			&unix.IPv6Mreq{Multiaddr: allPIMRouters.As16(), Interface: uint32(index)}),
 		unix.Bind(fd, &unix.SockaddrInet6{Addr: neighborAddress.As16(), ZoneId: uint32(index)}),

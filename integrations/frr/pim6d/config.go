@@ -85,7 +85,8 @@ func (c *Client) edit(name, verb string, channels []Channel) error {
 		lines = append(lines, line)
 	}
 	if len(channels) > 1 {
-		// These make one commit of all the lines. A lone line goes without, as pim6d logs each use.
+		// These commands make one commit of all the lines. pim6d logs each use of them, so a single
+		// line is sent without them.
 		lines = append(append([]string{"XFRR_start_configuration"}, lines...), "XFRR_end_configuration")
 	}
 	if err := c.checkMIF(name); err != nil {
@@ -95,8 +96,9 @@ func (c *Client) edit(name, verb string, channels []Channel) error {
 	return err
 }
 
-// checkMIF tests the very thing that pim6d asserts. Poll leaves it out, because this command makes
-// pim6d log a warning for every interface that is down.
+// checkMIF checks that the interface has a multicast interface in the kernel, without which an edit
+// makes pim6d abort. Poll leaves this check out, because its command makes pim6d log a warning for
+// every interface that is down.
 func (c *Client) checkMIF(name string) error {
 	var vrfs byVRF[struct {
 		MIF   int `json:"vif"`

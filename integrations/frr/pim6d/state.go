@@ -39,7 +39,7 @@ type Condition struct {
 	// Operative says that PIM runs: the link has a carrier and an address.
 	Operative bool
 	DR        bool
-	// Generation and DRChanges give away a flap or an election between two polls.
+	// Generation and DRChanges reveal a link flap or a DR election that happened between two polls.
 	Generation int64
 	DRChanges  int
 }

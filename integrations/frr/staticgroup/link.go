@@ -13,9 +13,10 @@ import (
 
 // An audit reads every line and membership, so the more lines there are, the rarer it is.
 const (
-	// Without any sign of trouble: 5 s with few lines, and 105 s with 10,000.
+	// With no sign of trouble, audits are 5 s apart for a few lines, and 105 s apart for 10,000.
 	auditInterval, auditIntervalPerLine = 5 * time.Second, 10 * time.Millisecond
-	// When pim6d's count of channels is not the expected one: at once, or after 1 s with 10,000.
+	// If pim6d has an unexpected number of channels, the next audit comes sooner: at once for a few
+	// lines, and 1 s after the last for 10,000.
 	auditGapPerLine = 100 * time.Microsecond
 )
 
@@ -35,9 +36,9 @@ type link struct {
 	attempts map[pim6d.Channel]attempt
 	refusal  *vty.RefusedError // pim6d's, of the last addition.
 
-	auditedAt   time.Time // Zero if an audit is needed before anything else.
-	miscounted  bool
-	loadingNews time.Time // When a starting pim6d last showed more of its config.
+	auditedAt  time.Time // Zero if an audit is needed before anything else.
+	miscounted bool
+	lastLoadAt time.Time // When a starting pim6d last showed more of its config.
 
 	progress frr.Progress
 }
@@ -52,7 +53,7 @@ func newLink(d daemon, l *ledger.Ledger, name, run string) *link {
 	return &link{daemon: d, ledger: l, name: name, run: run, attempts: map[pim6d.Channel]attempt{}}
 }
 
-func (l *link) distrust() { l.auditedAt = time.Time{} }
+func (l *link) requireAudit() { l.auditedAt = time.Time{} }
 
 func (l *link) sync(now time.Time, want frr.Link) error {
 	l.observe(want.Daemon, 0)
@@ -92,7 +93,7 @@ func (l *link) observe(state pim6d.State, growth int) {
 	}
 	pim := state.Interfaces[l.name]
 	if pim.Condition != l.pim.Condition {
-		l.distrust()
+		l.requireAudit()
 		clear(l.attempts)
 	}
 	l.miscounted = l.miscounted || pim.Channels != l.pim.Channels+growth
@@ -154,7 +155,8 @@ func (l *link) edit(now time.Time, p plan) error {
 	if err := l.ledger.Hold(l.name, p.add); err != nil {
 		return err
 	}
-	// The last poll may be old, and a line entered after losing the DR role can be fatal to remove.
+	// The last poll may be old. If the router has lost the DR role since, removing a line that is
+	// entered now could make pim6d abort.
 	if err := l.poll(0); err != nil || l.auditedAt.IsZero() {
 		return err
 	}
@@ -200,7 +202,7 @@ func (l *link) add(now time.Time, channels []pim6d.Channel) (int, error) {
 		l.attempts[c] = attempt{retryAt: now.Add(wait), wait: wait}
 	}
 	if refused {
-		l.distrust()
+		l.requireAudit()
 		return 0, nil
 	}
 	for _, c := range channels {

@@ -80,7 +80,7 @@ func (m *method) Sync(now time.Time, want frr.Link) (frr.Progress, error) {
 	}
 	err := l.sync(now, want)
 	if err != nil {
-		l.distrust()
+		l.requireAudit()
 	}
 	if errors.Is(err, pim6d.ErrNoMIF) {
 		err = fmt.Errorf("%w: if the link is up, run PIM on fewer than 32 interfaces, and the agent with --forwarding off", err)

@@ -13,13 +13,15 @@ const loadQuiet = 5 * time.Second
 // loading reports whether a line that appears may come from the saved config.
 func (l *link) loading() bool { return l.ledger.Settled(l.name) != l.run }
 
-// loaded reports whether loading can end.
+// loaded reports whether a starting pim6d has been quiet for so long that its saved config must be
+// complete.
 func (l *link) loaded(now time.Time) bool {
-	return l.loading() && l.config.PIM && now.Sub(l.loadingNews) >= loadQuiet
+	return l.loading() && l.config.PIM && now.Sub(l.lastLoadAt) >= loadQuiet
 }
 
-// attribute brings the ledger up to date with a config just read. A line is ours if it is held, or
-// if we withdrew it from an earlier run and a starting pim6d has it again. All others are the operator's.
+// attribute decides whose each line of a config is, and updates the ledger. A line is the feed's if
+// the ledger holds it. So is a line that the feed withdrew before pim6d restarted, and that the
+// saved config has brought back. All other lines are the operator's.
 func (l *link) attribute(now time.Time, config pim6d.Config) error {
 	var returned, taken, gone []pim6d.Channel
 	for c := range config.StaticGroups {
@@ -37,7 +39,7 @@ func (l *link) attribute(now time.Time, config pim6d.Config) error {
 		}
 	}
 	if len(returned) > 0 || config.PIM != l.config.PIM {
-		l.loadingNews = now
+		l.lastLoadAt = now
 	}
 	settled := config.PIM && l.loaded(now)
 

@@ -57,7 +57,8 @@ func (r *Router) spawn(daemon string, flags ...string) (*netlab.Process, error) 
 	defer log.Close()
 	// The daemons size their poll sets by the descriptor limit.
 	flags = append(flags, "--pathspace", r.Pathspace, "--vty_port", "0", "--limit-fds", "1024", "--log", "stdout", "--log-level", "info")
-	// At fixed addresses, an emulator translates the code once for all daemons, and not for each.
+	// Without address randomization, an emulator translates the shared libraries once for all
+	// daemons, and not once for each.
 	cmd := exec.Command("setarch", append([]string{"--addr-no-randomize", filepath.Join(programDir, daemon)}, flags...)...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = "/", log, log
 	// A daemon that changed its user by itself would no longer die with this process.

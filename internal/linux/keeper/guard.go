@@ -24,7 +24,8 @@ const (
 // ErrNone is Claim's answer when the table has no keeper.
 var ErrNone = errors.New("no keeper")
 
-// Guard is an agent's tie to the keeper of one table. It is not safe for concurrent use.
+// Guard is the agent's side: it starts, claims from and retires the keeper of one table. It is not
+// safe for concurrent use.
 type Guard struct {
 	table      uint32
 	listenerFD int           // -1 until claimed or made
@@ -55,9 +56,9 @@ func (g *Guard) Claim() (tableFD int, err error) {
 	return d.tableFD, nil
 }
 
-// Keep starts a keeper for tableFD, and another whenever it ends, until ctx does.
-// The last one stays. Forwarding does not depend on a keeper, so failures are
-// logged and tried again. Keep calls tried once, after its first attempt.
+// Keep starts a keeper for the table's socket, and starts another whenever that one ends. It
+// returns when ctx ends, and leaves the last keeper running. Forwarding does not depend on a
+// keeper, so failures are logged and tried again. Keep calls tried once, after its first attempt.
 func (g *Guard) Keep(ctx context.Context, tableFD int, hold time.Duration, log *zap.Logger, tried func()) {
 	tried = sync.OnceFunc(tried)
 	for retry := firstRetry; ; retry = min(2*retry, lastRetry) {
@@ -86,8 +87,9 @@ func (g *Guard) Keep(ctx context.Context, tableFD int, hold time.Duration, log *
 	}
 }
 
-// replace retires the old keeper just before the new one gets the table. If the
-// agent died with both in office, the one not claimed would later empty it.
+// replace starts a new keeper, and retires the old one just before the new one gets the table's
+// socket. Two keepers must never hold it at once: if the agent died then, the next agent would
+// claim from only one, and the other would empty the table when its hold time ended.
 func (g *Guard) replace(tableFD int, hold time.Duration) (cmd *exec.Cmd, err error) {
 	if g.listenerFD < 0 {
 		if g.listenerFD, err = listen(g.table); err != nil {
@@ -135,7 +137,7 @@ func spawn(hold time.Duration) (*exec.Cmd, *net.UnixConn, error) {
 // HasKeeper reports whether the table would outlive the agent.
 func (g *Guard) HasKeeper() bool { return g.keeper != nil }
 
-// Dismiss has the keeper, if any, exit and leave the table as it is.
+// Dismiss retires the keeper, if there is one: it exits, and leaves the table as it is.
 func (g *Guard) Dismiss() {
 	if g.keeper != nil {
 		_ = send(g.keeper, retire) // fails only if it has gone

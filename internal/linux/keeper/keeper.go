@@ -19,7 +19,8 @@ const (
 	Command = "keeper"
 
 	agentFD = 3 // the first of exec.Cmd.ExtraFiles
-	// exitGrace is how long a claimant waits for the present agent to finish exiting.
+	// exitGrace is how long the keeper waits for its agent to finish exiting, before it concludes
+	// that the agent still runs.
 	exitGrace = 250 * time.Millisecond
 )
 
@@ -27,16 +28,16 @@ type keeper struct {
 	descriptors
 	hold time.Duration
 
-	// agent delivers whether the present agent retired the keeper before it went.
-	// It is nil while there is none.
+	// agentGone yields a value when the present agent's connection ends: true if the agent retired
+	// the keeper first. It is nil while there is no agent.
 	agentGone chan bool
-	// expiry is set when the first agent goes. Successors that fail before they
-	// start a keeper of their own do not put it off.
+	// expiry is when the hold time ends. It is set once, when the first agent goes, so that agents
+	// which claim the table and then crash cannot keep stale entries alive for ever.
 	expiry time.Time
 }
 
-// Run is the keeper. If ctx ends while there is no agent, or none comes for the
-// hold time, it calls release with the table's socket.
+// Run is the keeper. It calls release with the table's socket if no agent comes within the hold
+// time, or if ctx ends while there is no agent.
 func Run(ctx context.Context, hold time.Duration, release func(tableFD int) error) error {
 	agent, err := connection(agentFD)
 	if err != nil {
@@ -85,7 +86,8 @@ func accept(listener *net.UnixListener, claimants chan<- *net.UnixConn) {
 	}
 }
 
-// serve reports whether the table has been left without an agent.
+// serve answers the agents that claim the table, until the keeper must exit. It reports whether the
+// table has been left without an agent.
 func (k *keeper) serve(ctx context.Context, claimants <-chan *net.UnixConn) (abandoned bool) {
 	for {
 		var expired <-chan time.Time
@@ -111,7 +113,8 @@ func (k *keeper) serve(ctx context.Context, claimants <-chan *net.UnixConn) (aba
 	}
 }
 
-// awaitExit settles the race between an agent's end and whatever follows from it.
+// awaitExit gives the present agent a moment to finish exiting. In a restart, the next agent or a
+// signal can arrive just before the keeper sees the old agent's connection close.
 func (k *keeper) awaitExit() (retired bool) {
 	if k.agentGone != nil {
 		select {

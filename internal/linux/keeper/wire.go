@@ -10,14 +10,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// message is one byte. Agents and keepers of different versions meet in an
+// message is one byte of hand-over format 1. Agents and keepers of different versions meet in an
 // upgrade, so the values never change.
 type message byte
 
 const (
 	ready    message = 'r' // new keeper to its agent
 	handOver message = 'h' // either way, with the descriptors
-	busy     message = 'b' // keeper to a claimant: my agent lives
+	busy     message = 'b' // keeper to a claimant: my agent still runs
 	retire   message = 'x' // agent to keeper: exit, and leave the table alone
 )
 
@@ -27,8 +27,8 @@ const (
 	patience = 10 * time.Second
 )
 
-// descriptors are what passes from agent to keeper to agent. With the listening
-// socket among them, its name is never free for another program to take.
+// descriptors pass from agent to keeper to agent: the table's socket, and the socket on which the
+// keeper listens. Passing the second keeps its name bound, so no other program can take that name.
 type descriptors struct{ tableFD, listenerFD int }
 
 // address is abstract, so each network namespace has its own.

@@ -30,7 +30,7 @@ func costWorks() []Work {
 	return works
 }
 
-// learns measures for each entry: a group, or a source of one.
+// learns measures what it costs to learn one entry, which is a group or one source of a group.
 func learns(l load.Listeners, withPIM bool) func(*run) {
 	return func(r *run) {
 		const refreshes = 3

@@ -8,7 +8,8 @@ import (
 	"github.com/mld-agent/mld-agent/internal/lab/conformance/load"
 )
 
-// unrouted runs on every link of a lab, with nothing expiring during a run.
+// unrouted is the flags for an agent that runs on every link of a lab, forwards nothing, and lets
+// nothing expire during a run.
 var unrouted = []string{"--interface=lan*", "--forwarding=off", "--query-interval=30m"}
 
 func delayWorks() []Work {

@@ -114,7 +114,7 @@ func churnsRoutes(routes int) func(*run) {
 		feed := func(link int, packets [][]byte, burst int) {
 			for chunk := range slices.Chunk(packets, burst) {
 				r.check(l.sender.Send(l.far[link].Index, chunk...))
-				l.rest(10 * time.Millisecond)
+				l.awaitIdle(10 * time.Millisecond)
 			}
 		}
 		r.recordEach("CPU to add a route", l.cost(func() { feed(1, r.streams(listeners), 200) }), routes)

@@ -20,10 +20,11 @@ import (
 	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 )
 
-// roomyLimits let each work be run at ten times its size.
+// roomyLimits raise the agent's limits, so that each work could run at ten times its size.
 var roomyLimits = []string{"--max-groups=1100000", "--max-group-sources=10000", "--max-routes=110000"}
 
-// lab is an agent on any number of links, for the works that have no peer.
+// lab is an agent on any number of links. It serves the works that compare the agent with no other
+// router.
 type lab struct {
 	process
 	router, hosts *netlab.Namespace
@@ -39,7 +40,7 @@ func (r *run) newNamespace() *netlab.Namespace {
 	return ns
 }
 
-// newLab does not wait for each link in turn, as netlab.Connect would.
+// newLab makes the links itself, because netlab.Connect would wait for each in turn.
 func (r *run) newLab(links int) *lab {
 	l := &lab{process: process{run: r}, router: r.newNamespace(), hosts: r.newNamespace()}
 	r.check(l.hosts.Sysctl("net/ipv6/conf/default/disable_ipv6", "1")) // the hosts are only packets
@@ -78,7 +79,7 @@ func (l *lab) start(config string, flags ...string) {
 			l.check(started.WithLog(errors.New("mld-agent ended")))
 		default:
 		}
-		return l.count(func(i *mldv1.Interface) int {
+		return l.sumInterfaces(func(i *mldv1.Interface) int {
 			if i.GetStatus().GetState() == mldv1.InterfaceStatus_STATE_UP {
 				return 1
 			}
@@ -93,8 +94,8 @@ func (l *lab) connect() *client.Client {
 	return c
 }
 
-// count sums something over the interfaces. It gives -1 if the agent does not answer.
-func (l *lab) count(of func(*mldv1.Interface) int) (sum int) {
+// sumInterfaces sums something over the interfaces. It gives -1 if the agent does not answer.
+func (l *lab) sumInterfaces(of func(*mldv1.Interface) int) (sum int) {
 	stream, err := l.client.API().ListInterfaces(l.ctx, &mldv1.ListInterfacesRequest{})
 	for err == nil {
 		var chunk *mldv1.ListInterfacesResponse
@@ -110,7 +111,7 @@ func (l *lab) count(of func(*mldv1.Interface) int) (sum int) {
 }
 
 func (l *lab) groups() int {
-	return l.count(func(i *mldv1.Interface) int { return int(i.GetGroups()) })
+	return l.sumInterfaces(func(i *mldv1.Interface) int { return int(i.GetGroups()) })
 }
 
 // awaitGroups requires that the agent comes to hold so many groups, and has lost no packet.

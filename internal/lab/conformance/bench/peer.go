@@ -11,7 +11,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 )
 
-// peer is any device, behind the conformance tester's adapter.
+// peer is any of the routers that are compared, driven through the conformance tester's adapter.
 type peer struct {
 	process // without a pid for the bridge
 	tester.Instance
@@ -53,7 +53,8 @@ func (r *run) newSender(ns *netlab.Namespace) *load.Socket {
 	return sender
 }
 
-// feed sends bursts that the device's socket can hold, each when it has dealt with the last.
+// feed sends the packets in bursts that fit the device's socket, and lets the device go idle after
+// each.
 func (p *peer) feed(packets [][]byte) {
 	size := 512
 	if p.routed { // beside pim6d
@@ -61,7 +62,7 @@ func (p *peer) feed(packets [][]byte) {
 	}
 	for burst := range slices.Chunk(packets, size) {
 		p.check(p.sender.Send(p.link0.Index, burst...))
-		p.rest(10 * time.Millisecond)
+		p.awaitIdle(10 * time.Millisecond)
 	}
 }
 

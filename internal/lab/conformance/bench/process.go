@@ -24,8 +24,8 @@ func (p process) cpu() time.Duration {
 	return time.Duration(t.Nano())
 }
 
-// rest waits until the process has been all but idle for a period.
-func (p process) rest(period time.Duration) {
+// awaitIdle waits until the process has been all but idle for a period.
+func (p process) awaitIdle(period time.Duration) {
 	for before := -time.Hour; ; p.sleep(period) {
 		now := p.cpu()
 		if now-before < period/50 {
@@ -38,21 +38,21 @@ func (p process) rest(period time.Duration) {
 // cost returns the CPU time of some work and of its aftermath, such as garbage collection.
 func (p process) cost(work func()) time.Duration {
 	const period = 200 * time.Millisecond
-	p.rest(period)
+	p.awaitIdle(period)
 	before := p.cpu()
 	work()
-	p.rest(period)
+	p.awaitIdle(period)
 	return p.cpu() - before
 }
 
-func (p process) resident() int     { return p.status("status", "VmRSS") << 10 }
-func (p process) peakResident() int { return p.status("status", "VmHWM") << 10 }
+func (p process) resident() int     { return p.sumProcField("status", "VmRSS") << 10 }
+func (p process) peakResident() int { return p.sumProcField("status", "VmHWM") << 10 }
 
 // wakeups counts how often its threads have gone to sleep.
-func (p process) wakeups() int { return p.status("task/*/status", "voluntary_ctxt_switches") }
+func (p process) wakeups() int { return p.sumProcField("task/*/status", "voluntary_ctxt_switches") }
 
-// status sums a field over the files that match.
-func (p process) status(pattern, field string) (sum int) {
+// sumProcField sums a field over the process's files in /proc that match the pattern.
+func (p process) sumProcField(pattern, field string) (sum int) {
 	for _, path := range must(filepath.Glob(fmt.Sprintf("/proc/%d/%s", p.pid, pattern)))(p.run) {
 		_, rest, _ := strings.Cut(string(must(os.ReadFile(path))(p.run)), "\n"+field+":")
 		var value int

@@ -24,7 +24,8 @@ type sink struct {
 
 func (r *run) newSink(listeners load.Listeners) sink {
 	if r.device == bridge {
-		// It snoops within the sender's system call, so it slows the sender, and loses nothing.
+		// The bridge handles a report within the sender's system call. It therefore slows the
+		// sender, and loses nothing.
 		p := r.startPeer(2, false)
 		return sink{p.sender, p.link0.Index, func(int) int { return 0 }, func() { p.requireHeld(listeners) }}
 	}

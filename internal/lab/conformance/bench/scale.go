@@ -116,7 +116,7 @@ func (s *site) awaitHeld(want int) {
 	probeLink := linkName(s.links)
 	s.await(fmt.Sprint(want, " groups"), func() bool {
 		s.sleep(time.Second) // listing thousands of interfaces is a load of its own
-		return want == s.count(func(i *mldv1.Interface) int {
+		return want == s.sumInterfaces(func(i *mldv1.Interface) int {
 			if i.GetStatus().GetName() == probeLink {
 				return 0
 			}

@@ -15,7 +15,8 @@ func subscriberWorks() []Work {
 	}
 }
 
-// servesSubscribers makes more changes than may wait for a subscriber, while one reads none.
+// servesSubscribers makes more changes than the agent queues for a subscriber, while one subscriber
+// reads nothing.
 func servesSubscribers(count int) func(*run) {
 	return func(r *run) {
 		const groups, rounds, records, changesPerSecond = 6400, 25, 64, 10_000

@@ -53,7 +53,8 @@ type hostInstance struct {
 	sockets map[membership]int
 }
 
-// Start waits out the reports for the address's own groups, whose timer later changes would share.
+// Start waits until the kernel has reported the groups of its own address. It has one
+// retransmission timer for the link, so those reports would disturb the timing of a case's.
 func (h *hostInstance) Start(ctx context.Context) error {
 	return pause(ctx, h.timers.UnsolicitedV2*2+h.timers.Tolerance)
 }
@@ -85,7 +86,8 @@ func (h *hostInstance) Listen(_ context.Context, socket int, group netip.Addr, f
 	return os.NewSyscallError("set a multicast filter", err)
 }
 
-// join comes before any filter (RFC 3678 §5.2). The kernel reports a few ticks later, and so both as one change.
+// join joins the group, which must be done before a filter is set (RFC 3678 §5.2). The kernel
+// reports a few ticks later, so the join and the filter appear as one change.
 func (h *hostInstance) join(fd int, group netip.Addr, filter tester.Filter) error {
 	if filter.Exclude {
 		return unix.SetsockoptString(fd, unix.IPPROTO_IPV6, unix.MCAST_JOIN_GROUP, string(h.groupRequest(group)))

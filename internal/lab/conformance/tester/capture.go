@@ -69,7 +69,8 @@ func (c *capture) record(packet netlab.Packet, device netip.Addr) {
 	if packet.Outgoing {
 		return
 	}
-	// A wrong source or length is for a case to judge, so only other nodes' link-local ones are left out.
+	// A message with a wrong source or length is kept, so that a case can fail the device for it.
+	// Only messages from another node's link-local address are left out.
 	if m, _ := wire.Read(packet.Data); m.Type != 0 && (m.Source == device || !m.Source.IsLinkLocalUnicast()) {
 		c.heard, c.mac = append(c.heard, Heard{m, packet.Time}), packet.Sender
 	} else if number, ok := wire.ReadData(packet.Data); ok {
@@ -103,7 +104,8 @@ func (c *capture) sawData(numbers []uint32) bool {
 	return slices.ContainsFunc(numbers, func(number uint32) bool { return c.data[number] })
 }
 
-// failure says why silence in the capture may not have been silence on the link.
+// failure returns an error if the capture may have missed packets, in which case silence proves
+// nothing.
 func (c *capture) failure() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()

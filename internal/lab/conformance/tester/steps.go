@@ -76,7 +76,8 @@ func (t *T) Depose(query wire.Message) {
 	t.Wait(t.Tolerance)
 }
 
-// expectAlive ends every case, so that the silence of a dead or deaf device passes none.
+// expectAlive is the last step of every case. Without it, a dead or deaf device would pass the
+// cases that expect silence.
 func (t *T) expectAlive(c Case) {
 	canary := netip.MustParseAddr("ff1e::a:11fe")
 	if c.Role == Listener {

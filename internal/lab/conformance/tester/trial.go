@@ -52,7 +52,8 @@ func (t *T) Require(ok bool, expected string, seen any) {
 // Unobserved notes that a step could not be judged. The case goes on, but cannot pass.
 func (t *T) Unobserved(why string) { t.result.Verdict, t.result.Note = NotObserved, why }
 
-// check ends the case on an error that is not the device's protocol.
+// check ends the case on an error of the tester or the adapter, as opposed to a fault in the
+// device's MLD.
 func (t *T) check(err error) {
 	switch {
 	case err == nil:

@@ -61,7 +61,7 @@ func idleLastReporterLeaves(t *tester.T) {
 	t.ExpectNone("Report for a group that was left", t.Send(query(group, 0)), short, tester.ReportV1For(group))
 }
 
-// idleSuppressedLeaves allows a Done, which is optional with the flag clear.
+// idleSuppressedLeaves allows a Done, which is optional if another node sent the last Report.
 func idleSuppressedLeaves(t *tester.T) {
 	joinSuppressed(t)
 	expectNonListener(t, leave(t), 0)
@@ -79,7 +79,8 @@ func delayingSuppressedLeaves(t *tester.T) {
 	expectNonListener(t, leaveWhileDelaying(t), long)
 }
 
-// expirySetsFlag clears the flag first, so that the Done shows that the expiry set it.
+// expirySetsFlag tests the flag that says "this node sent the last Report". It clears the flag
+// first, so that a later Done proves that the timer's expiry set it.
 func expirySetsFlag(t *tester.T) {
 	joinSuppressed(t)
 	expectAnswers(t, query(group, short), group)

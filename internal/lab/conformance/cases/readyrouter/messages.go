@@ -96,8 +96,8 @@ func acceptsQuery(unusual wire.Change) func(*tester.T) {
 	return func(t *tester.T) { t.ExpectDeposed(unusual.Of(generalQuery(t, tester.Lower))) }
 }
 
-// refreshes sends a second Report late in the first one's interval. After that
-// interval, only a router that took it has a group to ask about.
+// refreshes sends a second Report shortly before the first one's timer ends. Once that time has
+// passed, the router still has the group only if it accepted the second Report.
 func refreshes(change wire.Change, taken bool) func(*tester.T) {
 	return func(t *tester.T) {
 		joined := joinAsQuerier(t, group)

@@ -85,7 +85,8 @@ func timerFromDelay(t *tester.T) {
 	t.ExpectForwarding(source, group, false)
 }
 
-// deposeInCheck returns the first query of a check that a better querier then interrupts.
+// deposeInCheck has a better querier appear while the device sends its last-listener queries. It
+// returns the first of those queries.
 func deposeInCheck(t *tester.T) tester.Heard {
 	joinAsQuerier(t, group)
 	first := expectCheck(t, group, t.Send(done(group)))

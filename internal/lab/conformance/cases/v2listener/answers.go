@@ -91,7 +91,7 @@ func forgetsQueriedSources(t *tester.T) {
 	expectAnswer(t, group, query(t, group, short, b), record(wire.IsIn, b))
 }
 
-// ask is a query, but for the fields that come from the timers.
+// ask describes a query, without the fields that come from the timers.
 type ask struct {
 	about   netip.Addr
 	delay   time.Duration
@@ -124,7 +124,8 @@ func combines(want wire.Record, first, second ask) func(*tester.T) {
 	}
 }
 
-// generalAnswerCovers allows a specific answer too, which is right if it drew the sooner time.
+// generalAnswerCovers also allows an answer to the specific query, which is right if its random
+// delay was the shorter one.
 func generalAnswerCovers(t *tester.T) {
 	whole := record(wire.IsIn, a, b, c)
 	overlap(t, ask{wire.General, short, nil}, ask{group, long, nil}, "the group's state", func(records []wire.Record) bool {

@@ -26,7 +26,7 @@ func changeCases() []tester.Case {
 			part("A change is sent Robustness times, within the interval of each other", retransmits),
 			part("A new source joins the pending retransmission", mergesSources),
 			part("A source that is taken back moves from ALLOW to BLOCK", mergesReversal),
-			part("A mode change replaces pending source changes", modeChangeReplacesSources),
+			part("A mode change reindexes pending source changes", modeChangeReindexesSources),
 			part("A source change is folded into a pending mode change", sourcesFoldIntoModeChange)),
 		test(4, "RFC 3810 §4.2",
 			part("INCLUDE sockets merge to their union", merges(record(wire.IsIn, a, b, c), include(a, b), include(b, c))),
@@ -69,8 +69,9 @@ type history struct {
 	reports []tester.Heard
 }
 
-// changeTwice makes a second change while the first awaits retransmission, which shows in the
-// place of the first report that has the given type and source. It tries again if it came late.
+// changeTwice makes a second change while the first still awaits retransmission. It returns the
+// reports, and the index of the first that shows the second change by having the given type and
+// source. If the second change came too late, it tries again.
 func changeTwice(t *tester.T, first, second tester.Filter, recordType uint8, source netip.Addr) (h history, merged int) {
 	for n := range byte(2 * attempts) {
 		g := nthGroup(n)
@@ -78,25 +79,25 @@ func changeTwice(t *tester.T, first, second tester.Filter, recordType uint8, sou
 		t.Expect("a State Change Report", since, 0, tester.About(g))
 		changed := t.Listen(0, g, second)
 		h = history{t, g, t.Collect(since, changed.Sub(since)+2*repeatTime(t)+t.UnsolicitedV2+t.Tolerance, tester.About(g))}
-		if places := h.naming(recordType, source); len(places) > 0 && places[0] < t.Robustness {
-			h.require(h.reports[places[0]].At.Before(changed.Add(t.Tolerance)), "the second change reported at once")
-			return h, places[0]
+		if indexes := h.naming(recordType, source); len(indexes) > 0 && indexes[0] < t.Robustness {
+			h.require(h.reports[indexes[0]].At.Before(changed.Add(t.Tolerance)), "the second change reported at once")
+			return h, indexes[0]
 		}
 	}
 	h.require(false, "the second change merged into the retransmissions of the first")
 	return h, 0
 }
 
-// naming returns the places of the reports that have a source in a record of a type.
-func (h history) naming(recordType uint8, source netip.Addr) (places []int) {
+// naming returns the indexes of the reports that have a source in a record of a type.
+func (h history) naming(recordType uint8, source netip.Addr) (indexes []int) {
 	for n, report := range h.reports {
 		if slices.ContainsFunc(recordsFor(h.group, report), func(r wire.Record) bool {
 			return r.Type == recordType && slices.Contains(r.Sources, source)
 		}) {
-			places = append(places, n)
+			indexes = append(indexes, n)
 		}
 	}
-	return places
+	return indexes
 }
 
 func (h history) require(ok bool, expected string) {
@@ -118,7 +119,7 @@ func mergesReversal(t *tester.T) {
 	h.require(len(h.naming(wire.Allow, b)) == merged, "no ALLOW of a source after its BLOCK")
 }
 
-func modeChangeReplacesSources(t *tester.T) {
+func modeChangeReindexesSources(t *tester.T) {
 	h, merged := changeTwice(t, include(a), exclude(b), wire.ToEx, b)
 	h.require(len(h.naming(wire.ToEx, b)) == t.Robustness, fmt.Sprintf("TO_EX %d times", t.Robustness))
 	for _, report := range h.reports[merged : merged+t.Robustness] {

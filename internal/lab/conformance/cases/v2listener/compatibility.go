@@ -32,8 +32,9 @@ func queryV1(t *tester.T) wire.Message {
 	return wire.NewQueryV1(tester.Lower, wire.General, t.ResponseInterval)
 }
 
-// fallBack returns when it sent the MLDv1 query. An MLDv2 query goes first, as only that can
-// state the values that the Older Version Querier Present Timeout is made of.
+// fallBack puts the device in MLDv1 mode, and returns when it sent the MLDv1 query. It sends an
+// MLDv2 query first, because only that can carry the values from which the Older Version Querier
+// Present Timeout is computed.
 func fallBack(t *tester.T) time.Time {
 	t.Send(query(t, wire.General, t.ResponseInterval))
 	t.Wait(t.Tolerance)

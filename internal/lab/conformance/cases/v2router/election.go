@@ -98,7 +98,8 @@ func leavesCheckToQuerier(t *tester.T) {
 	t.ExpectNone("query from a non-querier", left, t.LastListenerTime(), tester.AnyQuery)
 }
 
-// inheritsFilterTimer shows (A-X-Y)=Filter Timer of §7.4.2, which a querier's own query would hide.
+// inheritsFilterTimer tests the action (A-X-Y)=Filter Timer of §7.4.2. The device must be a
+// non-querier, because a querier's own query would lower those timers at once.
 func inheritsFilterTimer(recordType uint8, end tester.State) func(*tester.T) {
 	return func(t *tester.T) {
 		t.Depose(betterQuery(t))

@@ -12,8 +12,9 @@ import (
 // chosen so that every set in the row's formulas has one member.
 type row struct {
 	record uint8
-	// The state at once; after the queries have gone unanswered; and after the
-	// start's timers have run out, while those that the record set still run.
+	// The states at three times: just after the record; after the queries have gone unanswered; and
+	// after the timers of the starting state have run out, while those that the record set still
+	// run.
 	next, checked, late tester.State
 	askedSources        set
 	asksGroup           bool
