@@ -75,7 +75,7 @@ Run the agent with --forwarding off. In FRR, give each of its interfaces
 	return cmd
 }
 
-// runFeed runs the feed beside those who watch its health.
+// runFeed runs the feed, serves its metrics and health checks, and keeps systemd informed.
 func runFeed(ctx context.Context, options frr.Options, metricsListen string) error {
 	logging.OutliveReader()
 	defer func() { _ = options.Log.Sync() }() // there is nowhere left to report a stalled log
@@ -87,7 +87,7 @@ func runFeed(ctx context.Context, options frr.Options, metricsListen string) err
 			return err
 		}
 		endpoints := metrics.Endpoints{
-			Collector: metrics.Feed(feed.Status), Live: feed.Live, Ready: feed.Ready, Version: buildVersion(), Log: options.Log,
+			Collector: feedCollector(feed.Status), Live: feed.Live, Ready: feed.Ready, Version: buildVersion(), Log: options.Log,
 		}
 		tasks.Go(func() error { return endpoints.Serve(ctx, listener) })
 	}

@@ -7,30 +7,33 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 )
 
-// A family is the series that share a name.
-type family struct {
+// A Family is the series that share a name.
+type Family struct {
 	desc *prometheus.Desc
 	kind prometheus.ValueType
 }
 
-// families lists all that one collector can report.
-type families []family
+// Families lists the metrics of one collector.
+type Families []Family
 
-func (fs *families) gauge(name, help string, labels ...string) family {
+// Gauge adds a family of gauges.
+func (fs *Families) Gauge(name, help string, labels ...string) Family {
 	return fs.add(prometheus.GaugeValue, name, help, labels)
 }
 
-func (fs *families) counter(name, help string, labels ...string) family {
+// Counter adds a family of counters.
+func (fs *Families) Counter(name, help string, labels ...string) Family {
 	return fs.add(prometheus.CounterValue, name, help, labels)
 }
 
-func (fs *families) add(kind prometheus.ValueType, name, help string, labels []string) family {
-	f := family{prometheus.NewDesc(name, help, labels, nil), kind}
+func (fs *Families) add(kind prometheus.ValueType, name, help string, labels []string) Family {
+	f := Family{prometheus.NewDesc(name, help, labels, nil), kind}
 	*fs = append(*fs, f)
 	return f
 }
 
-func (fs *families) describe(out chan<- *prometheus.Desc) {
+// Describe sends the description of each family, as a prometheus.Collector must.
+func (fs *Families) Describe(out chan<- *prometheus.Desc) {
 	for _, f := range *fs {
 		out <- f.desc
 	}
@@ -39,19 +42,21 @@ func (fs *families) describe(out chan<- *prometheus.Desc) {
 // A scrape takes the samples of one collection.
 type scrape chan<- prometheus.Metric
 
-func put[T int | uint8 | uint64 | float64](out scrape, f family, value T, labels ...string) {
+// Put sends one sample of a family.
+func Put[T int | uint8 | uint64 | float64](out chan<- prometheus.Metric, f Family, value T, labels ...string) {
 	out <- prometheus.MustNewConstMetric(f.desc, f.kind, float64(value), labels...)
 }
 
-func oneIf(condition bool) int {
+// OneIf returns the value of a gauge that shows a condition.
+func OneIf(condition bool) int {
 	if condition {
 		return 1
 	}
 	return 0
 }
 
-// interfaceLabel quotes a name that Linux allows but a label does not.
-func interfaceLabel(name string) string {
+// InterfaceLabel quotes a name that Linux allows but a label does not.
+func InterfaceLabel(name string) string {
 	if utf8.ValidString(name) {
 		return name
 	}

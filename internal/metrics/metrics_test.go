@@ -6,20 +6,15 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"os"
-	"regexp"
-	"slices"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
-	"github.com/google/go-cmp/cmp"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 	"go.uber.org/zap"
 
-	"github.com/mld-agent/mld-agent/integrations/frr"
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
 	"github.com/mld-agent/mld-agent/internal/engine/hub"
 	"github.com/mld-agent/mld-agent/internal/linux/loop/looptest"
@@ -133,22 +128,6 @@ func TestRouteAndSubscriberMetrics(t *testing.T) {
 		"mld_subscriber_max_backlog_events 4", "mld_subscriber_max_lag_seconds 0.5")
 }
 
-func TestFeedMetrics(t *testing.T) {
-	status := frr.Status{AgentConnected: true, Errors: 7, Forgotten: 8, Problems: []string{"a", "b"}, Interfaces: []frr.InterfaceStatus{
-		{Name: "lan0", Operative: true, Memberships: 5, Counts: frr.Counts{Installed: 1, Pending: 2, Failed: 3, Deferred: 4}},
-	}}
-	text := serve(t, Feed(func() frr.Status { return status }), pass, pass).want("/metrics", http.StatusOK,
-		"mld_frr_in_sync 0", "mld_frr_agent_connected 1", "mld_frr_pim6d_connected 0", "mld_frr_problems 2",
-		"mld_frr_errors_total 7", "mld_frr_forgotten_total 8",
-		`mld_frr_memberships_wanted{interface="lan0"} 5`, `mld_frr_memberships_installed{interface="lan0"} 1`,
-		`mld_frr_changes{interface="lan0",state="pending"} 2`, `mld_frr_changes{interface="lan0",state="failed"} 3`,
-		`mld_frr_changes{interface="lan0",state="deferred"} 4`,
-		`mld_frr_interface_operative{interface="lan0"} 1`, `mld_frr_interface_dr{interface="lan0"} 0`)
-	if problems, err := promlint.New(strings.NewReader(text)).Lint(); err != nil || len(problems) > 0 {
-		t.Errorf("lint: %v, %v", problems, err)
-	}
-}
-
 func TestStuckLoopFailsBothChecksButNotTheScrape(t *testing.T) {
 	l := looptest.Start(t)
 	s := serve(t, agentOf(enginetest.New(), l), l.Ping, pass)
@@ -169,14 +148,14 @@ func TestStuckLoopFailsBothChecksButNotTheScrape(t *testing.T) {
 }
 
 func TestLiveButNotReady(t *testing.T) {
-	s := serve(t, Feed(nil), pass, func(context.Context) error { return errors.New("starting") })
+	s := serve(t, prometheus.NewRegistry(), pass, func(context.Context) error { return errors.New("starting") })
 	s.want("/livez", http.StatusOK)
 	s.want("/readyz", http.StatusServiceUnavailable, "starting")
 	s.want("/", http.StatusNotFound)
 }
 
 func TestSilentClientIsDisconnected(t *testing.T) {
-	conn, err := net.Dial("tcp", serve(t, Feed(nil), pass, pass).address)
+	conn, err := net.Dial("tcp", serve(t, prometheus.NewRegistry(), pass, pass).address)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -186,33 +165,5 @@ func TestSilentClientIsDisconnected(t *testing.T) {
 	}
 	if err != nil {
 		t.Error(err)
-	}
-}
-
-func TestManualListsEveryMetricWithItsLabels(t *testing.T) {
-	manual, err := os.ReadFile("../../docs/operation.md")
-	if err != nil {
-		t.Fatal(err)
-	}
-	var documented, served []string
-	for _, row := range regexp.MustCompile("(?m)^\\| `(mld_\\w+)` \\|([^|]*)\\|").FindAllStringSubmatch(string(manual), -1) {
-		documented = append(documented, row[1]+" "+strings.NewReplacer("`", "", " ", "").Replace(row[2]))
-	}
-	descs := make(chan *prometheus.Desc)
-	go func() {
-		defer close(descs)
-		Agent{}.Describe(descs)
-		Endpoints{Collector: Feed(nil)}.registry().Describe(descs)
-	}()
-	parts := regexp.MustCompile(`fqName: "(mld_\w+)".*constLabels: {(.*)}, variableLabels: {(.*)}}`)
-	for desc := range descs {
-		if part := parts.FindStringSubmatch(desc.String()); part != nil {
-			served = append(served, part[1]+" "+regexp.MustCompile(`="[^"]*"`).ReplaceAllString(part[2], "")+part[3])
-		}
-	}
-	slices.Sort(documented)
-	slices.Sort(served)
-	if diff := cmp.Diff(served, documented); diff != "" || len(served) == 0 {
-		t.Errorf("the manual differs (-served +documented):\n%s", diff)
 	}
 }

@@ -58,7 +58,7 @@ func Listen(ctx context.Context, address string) (net.Listener, error) {
 func (e Endpoints) Serve(ctx context.Context, listener net.Listener) error {
 	errorLog := zap.NewStdLog(e.Log)
 	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(e.registry(), promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
+	mux.Handle("GET /metrics", promhttp.HandlerFor(e.Registry(), promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
 	mux.Handle("GET /livez", health(e.Live))
 	mux.Handle("GET /readyz", health(e.Live, e.Ready))
 	server := &http.Server{
@@ -73,7 +73,8 @@ func (e Endpoints) Serve(ctx context.Context, listener net.Listener) error {
 	return nil
 }
 
-func (e Endpoints) registry() *prometheus.Registry {
+// Registry returns all that /metrics serves: the Collector's metrics and those of the process.
+func (e Endpoints) Registry() *prometheus.Registry {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
 		e.Collector,
