@@ -92,11 +92,17 @@ func (t *textTable) flush() error {
 	return cmp.Or(t.err, errors.Join(t.aligner.Flush(), t.buffer.Flush()))
 }
 
-// durationCell is to the second, or to the millisecond where a second is too coarse.
+// durationCell is empty for a duration that the agent did not send.
 func durationCell(d *durationpb.Duration) string {
-	switch value := d.AsDuration(); {
-	case d == nil:
+	if d == nil {
 		return ""
+	}
+	return roundedDuration(d.AsDuration())
+}
+
+// roundedDuration rounds to the second, or more finely for a short duration.
+func roundedDuration(value time.Duration) string {
+	switch {
 	case value < time.Second:
 		return value.Round(time.Millisecond).String()
 	case value < 10*time.Second:
@@ -106,7 +112,7 @@ func durationCell(d *durationpb.Duration) string {
 	}
 }
 
-// jsonSeconds is to the millisecond.
+// jsonSeconds returns seconds, with a precision of one millisecond.
 func jsonSeconds(d *durationpb.Duration) float64 {
 	return float64(d.AsDuration().Milliseconds()) / 1000
 }

@@ -11,7 +11,6 @@ import (
 	"github.com/mld-agent/mld-agent/internal/replay"
 	"github.com/mld-agent/mld-agent/internal/replay/capture"
 	"github.com/mld-agent/mld-agent/internal/router"
-	"github.com/mld-agent/mld-agent/internal/server"
 )
 
 type replayPrinter struct {
@@ -116,7 +115,7 @@ func printReplayResult(out io.Writer, result replay.Result) error {
 	table.row(groupHeader...)
 	for _, link := range result.Links {
 		for _, group := range link.Groups {
-			groupRows(table, server.GroupProto(link.Name, group))
+			groupCellsFromReplay(link.Name, group).addRows(table)
 		}
 	}
 	return table.flush()

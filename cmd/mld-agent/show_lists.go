@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"strings"
 
-	"google.golang.org/protobuf/types/known/durationpb"
-
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/client"
 )
@@ -92,36 +90,9 @@ func showGroups(ctx context.Context, r showRequest) error {
 	return listing[*mldv1.Group]{
 		key:    "groups",
 		header: groupHeader,
-		rows:   groupRows,
+		rows:   func(table *textTable, g *mldv1.Group) { groupCellsFromAPI(g).addRows(table) },
 		object: groupObject,
 	}.print(r, streamItems(stream, (*mldv1.ListGroupsResponse).GetGroups))
-}
-
-var groupHeader = []any{"INTERFACE", "GROUP", "MODE", "SOURCE", "FORWARD", "EXPIRES", "UPTIME", "MLD", "REPORTER"}
-
-// groupRows gives each source a full row, so that grep finds all about it.
-func groupRows(table *textTable, g *mldv1.Group) {
-	row := func(source, forward, expires string) {
-		table.row(g.GetInterface(), g.GetGroup(), filterModeWord(g.GetMode()), source, forward, expires,
-			durationCell(g.GetUptime()), versionCell(g.GetVersion()), g.GetLastReporter())
-	}
-	if g.GetMode() == mldv1.FilterMode_FILTER_MODE_EXCLUDE {
-		row("*", "yes", expiryCell(g.GetStatic(), g.GetExpiresIn()))
-	}
-	for _, source := range g.GetSources() {
-		if source.GetForward() {
-			row(source.GetAddress(), "yes", expiryCell(source.GetStatic(), source.GetExpiresIn()))
-		} else {
-			row(source.GetAddress(), "no", "")
-		}
-	}
-}
-
-func expiryCell(static bool, expiresIn *durationpb.Duration) string {
-	if static {
-		return "static"
-	}
-	return durationCell(expiresIn)
 }
 
 func groupObject(g *mldv1.Group) any {

@@ -81,8 +81,8 @@ func modeProto(exclude bool) mldv1.FilterMode {
 	return mldv1.FilterMode_FILTER_MODE_INCLUDE
 }
 
-// GroupProto describes a group of the named interface as the API does.
-func GroupProto(name string, group membership.Group) *mldv1.Group {
+// groupProto describes a group of the named interface as the API does.
+func groupProto(name string, group membership.Group) *mldv1.Group {
 	converted := &mldv1.Group{
 		Interface:    interfaceText(name),
 		Group:        group.Address.String(),

@@ -65,7 +65,7 @@ func (s *Server) ListGroups(
 		addresses: s.Engine.GroupAddresses,
 		read: func(now deadline.Time, name string, address netip.Addr) ([]*mldv1.Group, int) {
 			if group, ok := s.Engine.Group(now, name, address); ok {
-				return []*mldv1.Group{GroupProto(name, group)}, len(group.Sources)
+				return []*mldv1.Group{groupProto(name, group)}, len(group.Sources)
 			}
 			return nil, 0
 		},
