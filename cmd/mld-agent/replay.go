@@ -16,7 +16,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/router"
 )
 
-// observerFlags are the flags of run that bear on a router that never queries.
+// observerFlags are the flags of run that also apply to replay, whose router only listens.
 var observerFlags = []string{
 	"mld-version", "robustness", "query-interval", "query-response-interval", "last-listener-query-interval",
 	"last-listener-query-count", "listening-interval", "max-groups", "max-group-sources",

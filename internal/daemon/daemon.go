@@ -46,8 +46,8 @@ type daemon struct {
 	reloads    reloads
 }
 
-// Run runs an agent until ctx ends. It takes all that it needs before it sends
-// a packet.
+// Run runs an agent until ctx ends. It opens its API and kernel sockets before it
+// sends any packet, so a start that fails does not disturb the network.
 func Run(ctx context.Context, options Options) (err error) {
 	defer func() { _ = options.Log.Sync() }() // there is nowhere left to report a stalled log
 	limits := hub.Limits{Subscribers: options.Config.API.MaxSubscribers, Backlog: options.Config.API.MaxBacklog}
@@ -92,7 +92,7 @@ func (d *daemon) serve(ctx context.Context) error {
 		return d.loop.Do(ctx, func(now deadline.Time) { d.engine.UpdateLink(now, update) })
 	})
 	d.api.server = server.New(server.Options{
-		Engine: d.engine, Owner: d.loop, Hub: d.hub, Version: d.Version, LinkResyncs: d.watcher.Resyncs, Reload: d.reload,
+		Engine: d.engine, Loop: d.loop, Hub: d.hub, Version: d.Version, LinkResyncs: d.watcher.Resyncs, Reload: d.reload,
 	})
 
 	tasks.Go(func() error { return d.loop.Run(ctx, d.engine) })
@@ -135,9 +135,9 @@ func (d *daemon) warnOfMissingInterfaces(ctx context.Context) {
 	})
 }
 
-// leaveGroups tells the network that the host side listens no more, with the
-// usual retransmissions as far as they fit in a bounded time. An agent that
-// expects a successor says nothing.
+// leaveGroups sends a leave for each group that the host side has joined, and waits
+// a limited time for the retransmissions. In a graceful restart it sends nothing,
+// because the next agent still wants those groups.
 func (d *daemon) leaveGroups() {
 	if d.forwarding.guard.HasKeeper() {
 		return

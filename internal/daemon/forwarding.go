@@ -60,9 +60,10 @@ func (d *daemon) takeOverFromKeeper(table uint32) (*mroute.Kernel, error) {
 	}
 }
 
-// keepForwarding is called once the start has succeeded, so that an agent that
-// fails again and again does not put off the end of the hold time. It calls
-// ready only after starting the keeper, as whoever waits for that may restart the agent at once.
+// keepForwarding starts the keeper, the process that holds the forwarding table
+// during a restart. It is called only after a successful start; otherwise an agent
+// that keeps failing would extend the hold time for ever. It calls ready afterwards,
+// because whoever waits for ready may restart the agent at once.
 func (d *daemon) keepForwarding(ctx context.Context, ready func()) error {
 	if settings := d.Config.Forwarding; settings.Kernel && settings.GracefulRestart {
 		d.forwarding.guard.Keep(ctx, d.forwarding.kernel.UpcallFD(), settings.HoldTime, d.Log, ready)

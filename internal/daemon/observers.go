@@ -12,7 +12,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/metrics"
 )
 
-// observers are those who watch the agent's health: Prometheus, probes and systemd.
+// observers holds what the agent needs to show its health to Prometheus, probes and systemd.
 type observers struct {
 	listener net.Listener // nil if metrics are off
 	ready    chan struct{}
@@ -39,7 +39,7 @@ func (d *daemon) serveObservers(ctx context.Context) error {
 func (d *daemon) endpoints() metrics.Endpoints {
 	return metrics.Endpoints{
 		Collector: metrics.Agent{
-			Engine: d.engine, Owner: d.loop, Hub: d.hub, LinkResyncs: d.watcher.Resyncs,
+			Engine: d.engine, Loop: d.loop, Hub: d.hub, LinkResyncs: d.watcher.Resyncs,
 			API: d.api.usage, JoinStreams: d.api.server.JoinStreams,
 			Reloads: func() (uint64, uint64) { return d.reloads.succeeded.Load(), d.reloads.failed.Load() },
 		},

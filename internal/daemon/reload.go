@@ -61,7 +61,7 @@ func (d *daemon) applyConfig(ctx context.Context) error {
 	if err := d.Config.CheckReload(c); err != nil {
 		return err
 	}
-	// A caller that hangs up must not leave the outcome in doubt.
+	// Finish even if the caller disconnects, so that the logged outcome is the true one.
 	ctx = context.WithoutCancel(ctx)
 	if err := d.loop.Do(ctx, func(now deadline.Time) {
 		d.engine.Reconfigure(now, c)

@@ -34,7 +34,7 @@ type watched struct {
 func watch(t *testing.T, test func(*watched)) {
 	synctest.Test(t, func(t *testing.T) {
 		w := &watched{Rig: enginetest.New(), t: t}
-		source := hub.Source{Owner: w, Snapshot: w.Engine.Snapshot}
+		source := hub.Publisher{Loop: w, Snapshot: w.Engine.Snapshot}
 		go func() { _ = w.Hub.Stream(t.Context(), source, hub.Request{Heartbeat: time.Hour}, w.record) }()
 		w.want("eth0:absent")
 		test(w)

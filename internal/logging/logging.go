@@ -34,7 +34,7 @@ func New(w io.Writer, level, format string) (*zap.Logger, error) {
 		return nil, fmt.Errorf("the log format is %q, but must be text or json", format)
 	}
 	direct := zap.New(zapcore.NewCore(encoder, zapcore.AddSync(w), zapcore.WarnLevel))
-	output := &queue{out: w, reportGap: func(lines int) {
+	output := &queue{out: w, logDropped: func(lines int) {
 		direct.Warn("the log's reader fell behind", zap.Int("lines_dropped", lines))
 	}}
 	return zap.New(zapcore.NewCore(encoder, output, threshold)), nil

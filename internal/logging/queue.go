@@ -12,8 +12,8 @@ import (
 const (
 	// queueSize is how many bytes may wait for the log's reader.
 	queueSize = 1 << 20
-	// syncPatience keeps a reader that has stalled from holding up an exit.
-	syncPatience = 2 * time.Second
+	// syncTimeout keeps a reader that has stalled from holding up an exit.
+	syncTimeout = 2 * time.Second
 )
 
 var dropped atomic.Uint64
@@ -24,8 +24,8 @@ func Dropped() uint64 { return dropped.Load() }
 // queue is an output that never blocks its writers. It runs a goroutine only while lines wait.
 type queue struct {
 	out io.Writer
-	// reportGap writes straight to out, in the place of the lines that were dropped.
-	reportGap func(lines int)
+	// logDropped writes a line that says how many were dropped. It bypasses the queue.
+	logDropped func(lines int)
 
 	mu      sync.Mutex
 	entries []entry
@@ -68,7 +68,7 @@ func (q *queue) drain() {
 			}
 		}
 		if e.gap > 0 {
-			q.reportGap(e.gap)
+			q.logDropped(e.gap)
 		}
 	}
 }
@@ -100,7 +100,7 @@ func (q *queue) Sync() error {
 	select {
 	case <-drained:
 		return nil
-	case <-time.After(syncPatience):
+	case <-time.After(syncTimeout):
 		return errors.New("the log's reader has stalled")
 	}
 }

@@ -68,7 +68,7 @@ var (
 // Agent collects an agent's metrics. It costs nothing between scrapes.
 type Agent struct {
 	Engine      *engine.Engine
-	Owner       hub.Owner
+	Loop        hub.Loop
 	Hub         *hub.Hub
 	Reloads     func() (succeeded, failed uint64)
 	LinkResyncs func() uint64
@@ -119,10 +119,10 @@ type engineState struct {
 }
 
 func (a Agent) readEngine() (engineState, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), loopTimeout)
 	defer cancel()
 	var state engineState
-	if err := a.Owner.Do(ctx, func(deadline.Time) {
+	if err := a.Loop.Do(ctx, func(deadline.Time) {
 		state.interfaces = a.Engine.Interfaces(nil)
 		if table := a.Engine.Routes(); table != nil {
 			state.routes = new(table.Statistics())

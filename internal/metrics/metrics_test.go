@@ -68,9 +68,9 @@ func (s site) want(path string, status int, lines ...string) string {
 	return string(body)
 }
 
-func agentOf(r *enginetest.Rig, owner hub.Owner) Agent {
+func agentOf(r *enginetest.Rig, loop hub.Loop) Agent {
 	return Agent{
-		Engine: r.Engine, Owner: owner, Hub: r.Hub,
+		Engine: r.Engine, Loop: loop, Hub: r.Hub,
 		Reloads: func() (uint64, uint64) { return 3, 2 }, LinkResyncs: func() uint64 { return 4 },
 		JoinStreams: func() (uint64, uint64) { return 5, 6 },
 		API: func() map[string]server.Usage {

@@ -21,8 +21,8 @@ import (
 
 // What a client can cost.
 const (
-	// patience is how long a scrape or a check waits for the state's owner.
-	patience = 2 * time.Second
+	// loopTimeout is how long a scrape or a check waits for the loop.
+	loopTimeout = 2 * time.Second
 
 	maxConnections = 64
 	maxScrapes     = 4
@@ -93,7 +93,7 @@ func (e Endpoints) Registry() *prometheus.Registry {
 
 func health(checks ...Check) http.HandlerFunc {
 	return func(w http.ResponseWriter, request *http.Request) {
-		ctx, cancel := context.WithTimeout(request.Context(), patience)
+		ctx, cancel := context.WithTimeout(request.Context(), loopTimeout)
 		defer cancel()
 		for _, check := range checks {
 			if err := check(ctx); err != nil {

@@ -26,7 +26,7 @@ func (s *Server) Reload(ctx context.Context, _ *mldv1.ReloadRequest) (*mldv1.Rel
 	return &mldv1.ReloadResponse{}, nil
 }
 
-// ClearGroups forgets learned groups. Each interface takes a turn of its own, so
+// ClearGroups forgets learned groups. It calls the loop once for each interface, so
 // that packets and timers are served between them.
 func (s *Server) ClearGroups(ctx context.Context, request *mldv1.ClearGroupsRequest) (*mldv1.ClearGroupsResponse, error) {
 	prefixes, err := parseGroups(request.GetGroupPrefixes())

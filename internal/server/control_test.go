@@ -55,7 +55,7 @@ func TestClearGroupsTakesATurnForEachInterface(t *testing.T) {
 		r.Fill(n+1, 3)
 	}
 	options, turns := optionsOf(r), turnCounter{r, make(chan int, 10)}
-	options.Owner = turns
+	options.Loop = turns
 	s := serveOptions(t, options)
 	defer s.stop()
 	cleared, err := s.API().ClearGroups(t.Context(), &mldv1.ClearGroupsRequest{
@@ -155,7 +155,7 @@ func TestManyListenersOfOneGroupAreChunked(t *testing.T) {
 
 func TestHealthFailsWhileTheLoopIsStuck(t *testing.T) {
 	loop, options := looptest.Start(t), optionsOf(enginetest.New())
-	options.Owner = loop
+	options.Loop = loop
 	s := serveOptions(t, options)
 	defer s.stop()
 	conn, err := grpc.NewClient("passthrough:///unused", grpc.WithTransportCredentials(insecure.NewCredentials()),

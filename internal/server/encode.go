@@ -11,7 +11,7 @@ import (
 )
 
 // This file writes membership events in protobuf's wire format. Building their messages first
-// would cost four allocations for each event and subscriber. A test holds it to the generated code.
+// would cost four allocations for each event and subscriber. A test compares it with the generated code.
 
 // The field numbers, from watch.proto.
 const (

@@ -9,7 +9,8 @@ import (
 
 const (
 	maxHeaderBytes = 16 << 10
-	// A peer that has vanished holds its joins and its places for at most the sum of these.
+	// A peer that has vanished is disconnected after at most the sum of these times.
+	// Until then it keeps its joins and counts against the limits.
 	pingInterval, pingTimeout = 30 * time.Second, 10 * time.Second
 	minClientPingInterval     = 5 * time.Second
 )
@@ -18,7 +19,7 @@ const (
 type Limits struct {
 	Connections          int
 	ConnectionsPerHost   int
-	StreamsPerConnection uint32 // past it HTTP/2 has the client wait
+	StreamsPerConnection uint32 // beyond this, HTTP/2 makes the client wait
 	Calls                int    // of any kind, in progress
 	Lists, Joins         int
 	Watches              int
@@ -56,7 +57,7 @@ type Endpoint struct {
 	// PingPeers is for a transport on which a peer can vanish without a word.
 	PingPeers bool
 	Limits    Limits
-	// Meter, if set, lets its maker read the endpoint's counters.
+	// Meter, if set, lets the caller read the endpoint's counters.
 	*Meter
 }
 

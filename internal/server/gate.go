@@ -73,7 +73,7 @@ func (g *gate) statistics() *mldv1.EndpointStatistics {
 	return &mldv1.EndpointStatistics{Name: g.Name, Connections: uint64(usage.Connections), Calls: uint64(usage.Calls), Refused: usage.Refused}
 }
 
-// admitHost takes a place for a connection, if there is one.
+// admitHost counts a new connection, unless that would exceed a limit.
 func (g *gate) admitHost(host string) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()

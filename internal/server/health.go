@@ -19,10 +19,10 @@ const (
 	healthWatchInterval = time.Second
 )
 
-// healthService asks the owner each time, so a stuck loop is not SERVING.
+// healthService asks the loop each time, so a stuck loop is not SERVING.
 type healthService struct {
 	health.UnimplementedHealthServer
-	owner hub.Owner
+	loop hub.Loop
 }
 
 func (h healthService) probe(ctx context.Context, service string) *health.HealthCheckResponse {
@@ -31,7 +31,7 @@ func (h healthService) probe(ctx context.Context, service string) *health.Health
 	}
 	ctx, cancel := context.WithTimeout(ctx, healthTimeout)
 	defer cancel()
-	if h.owner.Do(ctx, func(deadline.Time) {}) != nil {
+	if h.loop.Do(ctx, func(deadline.Time) {}) != nil {
 		return &health.HealthCheckResponse{Status: health.HealthCheckResponse_NOT_SERVING}
 	}
 	return &health.HealthCheckResponse{Status: health.HealthCheckResponse_SERVING}

@@ -21,7 +21,8 @@ import (
 
 const maxJoinStreams = 1024
 
-// Join makes a stream one socket of the host side, until the stream ends.
+// Join treats the stream like a socket on a host (RFC 3810 §3): the groups that it
+// joins stay joined until it leaves them or ends.
 func (s *Server) Join(stream grpc.BidiStreamingServer[mldv1.JoinRequest, mldv1.JoinResponse]) error {
 	defer s.joinStreams.Add(-1)
 	if s.joinStreams.Add(1) > maxJoinStreams {
@@ -35,7 +36,7 @@ func (s *Server) Join(stream grpc.BidiStreamingServer[mldv1.JoinRequest, mldv1.J
 	}
 	defer func() {
 		// It fails only when the agent stops, which leaves every group anyway.
-		_ = s.Owner.Do(context.WithoutCancel(ctx), func(now deadline.Time) { s.Engine.CloseSocket(now, socket) })
+		_ = s.Loop.Do(context.WithoutCancel(ctx), func(now deadline.Time) { s.Engine.CloseSocket(now, socket) })
 	}()
 
 	for {

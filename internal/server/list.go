@@ -23,10 +23,10 @@ import (
 // chunkSize is the number of rows in a response. A group's sources count too.
 const chunkSize = 512
 
-// fetch returns what read gives on the owner's goroutine.
+// fetch returns what read gives on the loop.
 func fetch[T any](ctx context.Context, s *Server, read func(now deadline.Time) T) (T, error) {
 	var result T
-	if err := s.Owner.Do(ctx, func(now deadline.Time) { result = read(now) }); err != nil {
+	if err := s.Loop.Do(ctx, func(now deadline.Time) { result = read(now) }); err != nil {
 		var zero T
 		return zero, statusOf(err)
 	}
@@ -75,7 +75,7 @@ func (s *Server) ListGroups(
 
 // groupList is a list whose keys are an interface and a group.
 type groupList[Item any] struct {
-	// These two run on the owner's goroutine. read also says how many sources or listeners its items hold.
+	// These two run on the loop. read also says how many sources or listeners its items hold.
 	addresses func(name string) []netip.Addr
 	read      func(now deadline.Time, name string, group netip.Addr) (items []Item, sources int)
 	send      func([]Item) error
@@ -159,7 +159,7 @@ func (s *Server) ListRoutes(
 	return nil
 }
 
-// routes runs on the owner's goroutine, which alone can name an ifindex.
+// routes runs on the loop, because only there can an interface's name be looked up.
 func (s *Server) routes(now deadline.Time, keys []mroute.Key) []*mldv1.Route {
 	name := func(ifindex int) string { return interfaceText(s.Engine.InterfaceName(ifindex)) }
 	var routes []*mldv1.Route

@@ -11,9 +11,9 @@ import (
 	"github.com/mld-agent/mld-agent/internal/membership"
 )
 
-// roster holds the listeners of one group. They may be very many, so they are
-// converted and split into responses off the owner's goroutine.
-type roster struct {
+// groupListeners holds the listeners of one group. They may be very many, so they are
+// converted and split into responses off the loop.
+type groupListeners struct {
 	name      string
 	group     netip.Addr
 	listeners []membership.Listener
@@ -23,20 +23,20 @@ type roster struct {
 func (s *Server) ListListeners(
 	request *mldv1.ListListenersRequest, stream grpc.ServerStreamingServer[mldv1.ListListenersResponse],
 ) error {
-	return groupList[roster]{
+	return groupList[groupListeners]{
 		addresses: s.Engine.GroupAddresses,
-		read: func(now deadline.Time, name string, group netip.Addr) ([]roster, int) {
+		read: func(now deadline.Time, name string, group netip.Addr) ([]groupListeners, int) {
 			listeners := s.Engine.Listeners(now, name, group)
-			return []roster{{name, group, listeners}}, len(listeners)
+			return []groupListeners{{name, group, listeners}}, len(listeners)
 		},
-		send: func(rosters []roster) error { return sendRosters(stream, rosters) },
+		send: func(groups []groupListeners) error { return sendRosters(stream, groups) },
 	}.serve(stream.Context(), s, request)
 }
 
-func sendRosters(stream grpc.ServerStreamingServer[mldv1.ListListenersResponse], rosters []roster) error {
+func sendRosters(stream grpc.ServerStreamingServer[mldv1.ListListenersResponse], groups []groupListeners) error {
 	var chunk []*mldv1.Listener
 	rows := 0
-	for _, r := range rosters {
+	for _, r := range groups {
 		for _, listener := range r.listeners {
 			chunk, rows = append(chunk, r.listenerProto(listener)), rows+1+len(listener.Filter.Sources)
 			if rows < chunkSize {
@@ -54,7 +54,7 @@ func sendRosters(stream grpc.ServerStreamingServer[mldv1.ListListenersResponse],
 	return stream.Send(&mldv1.ListListenersResponse{Listeners: chunk})
 }
 
-func (r roster) listenerProto(listener membership.Listener) *mldv1.Listener {
+func (r groupListeners) listenerProto(listener membership.Listener) *mldv1.Listener {
 	return &mldv1.Listener{
 		Interface: interfaceText(r.name),
 		Group:     r.group.String(),

@@ -26,7 +26,7 @@ import (
 // Options holds what a Server reads from.
 type Options struct {
 	Engine      *engine.Engine
-	Owner       hub.Owner // the only way to Engine
+	Loop        hub.Loop // Engine may be used only on the loop
 	Hub         *hub.Hub
 	Version     string
 	LinkResyncs func() uint64
@@ -68,7 +68,7 @@ func (s *Server) serveGate(ctx context.Context, g *gate) error {
 	server := grpc.NewServer(g.serverOptions()...)
 	mldv1.RegisterMldServiceServer(server, s)
 	reflection.Register(server)
-	grpc_health_v1.RegisterHealthServer(server, healthService{owner: s.Owner})
+	grpc_health_v1.RegisterHealthServer(server, healthService{loop: s.Loop})
 
 	ctx, cancel := context.WithCancel(ctx)
 	context.AfterFunc(ctx, server.Stop)

@@ -47,7 +47,7 @@ type served struct {
 }
 
 func optionsOf(r *enginetest.Rig) server.Options {
-	return server.Options{Engine: r.Engine, Owner: r, Hub: r.Hub, LinkResyncs: func() uint64 { return 0 }}
+	return server.Options{Engine: r.Engine, Loop: r, Hub: r.Hub, LinkResyncs: func() uint64 { return 0 }}
 }
 
 func serve(t rapid.TB, r *enginetest.Rig) *served { return serveOptions(t, optionsOf(r)) }

@@ -118,8 +118,9 @@ func makeDirectory(path string) error {
 	return os.Chmod(path, directoryMode)
 }
 
-// lockBriefly goes without the lock if it is held for long. An agent needs it
-// for a moment, so the holder is then some other program, which may never let go.
+// lockBriefly waits only a short time for the lock, and then carries on without it.
+// An agent holds the lock for just a moment, so a longer holder is some other
+// program, which may never release it.
 func lockBriefly(directory *os.File) error {
 	const patience, pause = 2 * time.Second, 10 * time.Millisecond
 	for start := time.Now(); time.Since(start) < patience; time.Sleep(pause) {

@@ -30,7 +30,7 @@ func MutualTLS(certFile, keyFile, clientCAFile string, log *zap.Logger) (*tls.Co
 			Certificates: []tls.Certificate{pair.current(log)},
 			ClientCAs:    authorities.current(log),
 			ClientAuth:   tls.RequireAndVerifyClientCert,
-			// Every connection is to prove itself against the CA of the moment.
+			// Check every connection against the CA that is configured now.
 			SessionTicketsDisabled: true,
 		}, nil
 	}}, nil
@@ -90,7 +90,8 @@ type watchedFiles[T any] struct {
 	value T
 }
 
-// current logs once for each change, whether it is taken or not.
+// current returns the last valid value. It logs each change of the files once,
+// whether the new contents are valid or not.
 func (w *watchedFiles[T]) current(log *zap.Logger) T {
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -50,14 +50,14 @@ func (s *Server) Watch(request *mldv1.WatchRequest, stream grpc.ServerStreamingS
 		sequence uint64
 		events   []byte
 	)
-	source := hub.Source{Owner: s.Owner, Snapshot: s.Engine.Snapshot}
-	return statusOf(s.Hub.Stream(stream.Context(), source, parsed, func(message *hub.Message) error {
+	publisher := hub.Publisher{Loop: s.Loop, Snapshot: s.Engine.Snapshot}
+	return statusOf(s.Hub.Stream(stream.Context(), publisher, parsed, func(message *hub.Message) error {
 		sequence++
 		response := &mldv1.WatchResponse{InstanceId: s.instanceID, Sequence: sequence, Kind: kinds[message.Kind], More: message.More}
 		if events, err = appendEvents(events[:0], message.Events); err != nil {
 			return err
 		}
-		response.ProtoReflect().SetUnknown(events) // which is sent as it is
+		response.ProtoReflect().SetUnknown(events) // protobuf sends unknown fields unchanged
 		return stream.Send(response)
 	}))
 }

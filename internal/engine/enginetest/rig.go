@@ -34,7 +34,7 @@ type Rig struct {
 	Ports  *Ports
 	Logs   *observer.ObservedLogs
 	Now    deadline.Time
-	// AfterInput, if set, runs as the owner after each call into the engine.
+	// AfterInput, if set, runs on the loop after each call into the engine.
 	AfterInput func()
 
 	mu sync.Mutex
@@ -57,7 +57,7 @@ func New(options ...func(*config.Config)) *Rig {
 	return r
 }
 
-// Do makes the rig a hub.Owner.
+// Do makes the rig a hub.Loop.
 func (r *Rig) Do(_ context.Context, f func(now deadline.Time)) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()

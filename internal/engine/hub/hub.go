@@ -1,5 +1,5 @@
-// Package hub hands the state's changes to subscribers, none of which can delay
-// the state's owner or another subscriber.
+// Package hub passes membership changes to subscribers. A slow subscriber delays
+// neither the loop nor any other subscriber.
 package hub
 
 import (
@@ -24,15 +24,15 @@ type Limits struct {
 	Backlog int
 }
 
-// Owner runs functions on the goroutine that owns the state.
-type Owner interface {
+// Loop is the one goroutine that may touch the agent's state. Do runs f there, and waits for it.
+type Loop interface {
 	Do(ctx context.Context, f func(now deadline.Time)) error
 }
 
 // A Part is one interface's share of a snapshot.
 type Part struct {
 	Status notify.Status
-	// Entries is called by the owner, at any later time. It returns the
+	// Entries is called by the loop, at any later time. It returns the
 	// entries as they were when the Part was made.
 	Entries func() []notify.Change
 }
@@ -58,14 +58,14 @@ type Hub struct {
 
 // subscriber is a queue between the publisher and one stream. Hub.mu guards it.
 type subscriber struct {
-	// live is set while the queue holds every batch since the last snapshot.
-	live    bool
+	// inSync is set while the queue holds every batch since the last snapshot.
+	inSync  bool
 	queue   []*notify.Batch // shared with other subscribers, and never written to
 	backlog int             // events in the queue
 	wakeup  chan struct{}
 
-	queuedAt  time.Time // of the queue's first batch
-	owedSince time.Time // of the oldest thing not yet sent; zero if there is none
+	queuedAt    time.Time // when the first batch in the queue was added
+	unsentSince time.Time // when the oldest unsent batch or snapshot became due; zero if all is sent
 }
 
 // New returns a hub without subscribers.
@@ -73,7 +73,7 @@ func New(limits Limits) *Hub {
 	return &Hub{limits: limits, subscribers: map[*subscriber]struct{}{}}
 }
 
-// Publish queues a copy of batch for every subscriber. Only the owner calls it.
+// Publish queues a copy of batch for every subscriber. Only the loop calls it.
 func (h *Hub) Publish(batch notify.Batch) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -88,10 +88,10 @@ func (h *Hub) Publish(batch notify.Batch) {
 	now := time.Now()
 	for s := range h.subscribers {
 		switch {
-		case !s.live:
+		case !s.inSync:
 			continue
 		case s.backlog > h.limits.Backlog:
-			s.live, s.queue, s.backlog = false, nil, 0
+			s.inSync, s.queue, s.backlog = false, nil, 0
 			h.resyncs++
 		default:
 			s.enqueue(now, shared, size)
@@ -107,8 +107,8 @@ func (s *subscriber) enqueue(now time.Time, batch *notify.Batch, size int) {
 	if len(s.queue) == 0 {
 		s.queuedAt = now
 	}
-	if s.owedSince.IsZero() {
-		s.owedSince = now
+	if s.unsentSince.IsZero() {
+		s.unsentSince = now
 	}
 	s.queue = append(s.queue, batch)
 	s.backlog += size
@@ -121,8 +121,8 @@ func (h *Hub) Statistics() Statistics {
 	statistics := Statistics{Subscribers: len(h.subscribers), Resyncs: h.resyncs, Refused: h.refused}
 	for s := range h.subscribers {
 		statistics.Backlog = max(statistics.Backlog, s.backlog)
-		if !s.owedSince.IsZero() {
-			statistics.Lag = max(statistics.Lag, time.Since(s.owedSince))
+		if !s.unsentSince.IsZero() {
+			statistics.Lag = max(statistics.Lag, time.Since(s.unsentSince))
 		}
 	}
 	return statistics
@@ -135,7 +135,7 @@ func (h *Hub) add() (*subscriber, error) {
 		h.refused++
 		return nil, ErrTooManySubscribers
 	}
-	s := &subscriber{wakeup: make(chan struct{}, 1), owedSince: time.Now()}
+	s := &subscriber{wakeup: make(chan struct{}, 1), unsentSince: time.Now()}
 	h.subscribers[s] = struct{}{}
 	return s, nil
 }
@@ -146,35 +146,36 @@ func (h *Hub) remove(s *subscriber) {
 	delete(h.subscribers, s)
 }
 
-// start begins to queue for s. The owner calls it as it takes a snapshot.
-func (h *Hub) start(s *subscriber) {
+// startQueueing begins to queue for s. The loop calls it as it takes a snapshot.
+func (h *Hub) startQueueing(s *subscriber) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	s.live = true
+	s.inSync = true
 }
 
-func (h *Hub) isLive(s *subscriber) bool {
+func (h *Hub) isInSync(s *subscriber) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return s.live
+	return s.inSync
 }
 
-// take empties the queue. If s is no longer live, batches have been dropped.
-func (h *Hub) take(s *subscriber) (batches []*notify.Batch, live bool) {
+// take empties the queue. If s is no longer in sync, batches have been dropped.
+func (h *Hub) take(s *subscriber) (batches []*notify.Batch, inSync bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	batches, s.queue, s.backlog = s.queue, nil, 0
-	return batches, s.live
+	return batches, s.inSync
 }
 
-// sent notes that s is owed nothing but its queue, unless it needs a new snapshot.
-func (h *Hub) sent(s *subscriber) {
+// markSent notes that all that s has taken is sent, so its lag now counts from the
+// oldest batch still queued. If s is waiting for a new snapshot, its lag keeps growing.
+func (h *Hub) markSent(s *subscriber) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	switch {
 	case len(s.queue) > 0:
-		s.owedSince = s.queuedAt
-	case s.live:
-		s.owedSince = time.Time{}
+		s.unsentSince = s.queuedAt
+	case s.inSync:
+		s.unsentSince = time.Time{}
 	}
 }

@@ -17,18 +17,18 @@ import (
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
-// reader is a subscriber that takes messages only when asked, and its owner.
+// reader is a subscriber that takes messages only when asked, and its loop.
 type reader struct {
 	*hub.Hub
 	t        *testing.T
 	messages chan string
-	owner    chan struct{} // full while the owner is stuck
+	loop     chan struct{} // full while the loop is stuck
 }
 
 func (r *reader) Do(_ context.Context, f func(deadline.Time)) error {
-	r.owner <- struct{}{}
+	r.loop <- struct{}{}
 	f(0)
-	<-r.owner
+	<-r.loop
 	return nil
 }
 
@@ -38,7 +38,7 @@ func changes(count int) []notify.Change {
 
 func subscribe(t *testing.T, backlog, entries int, request hub.Request) *reader {
 	r := &reader{hub.New(hub.Limits{Subscribers: 1, Backlog: backlog}), t, make(chan string), make(chan struct{}, 1)}
-	source := hub.Source{Owner: r, Snapshot: func(selector.Interfaces) []hub.Part {
+	source := hub.Publisher{Loop: r, Snapshot: func(selector.Interfaces) []hub.Part {
 		return []hub.Part{{Entries: func() []notify.Change { return changes(entries) }}}
 	}}
 	request.Heartbeat = time.Second
@@ -110,15 +110,15 @@ func TestFilters(t *testing.T) {
 	}
 }
 
-func TestHeartbeatsPassThroughTheOwner(t *testing.T) {
+func TestHeartbeatsPassThroughTheLoop(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := subscribe(t, 100, 0, hub.Request{})
 		r.want("begin0 snapshot1 synced0")
-		r.owner <- struct{}{}
+		r.loop <- struct{}{}
 		time.Sleep(time.Second)
 		r.want("")
 		r.publish(notify.Batch{Changes: changes(1)})
-		<-r.owner
+		<-r.loop
 		r.want("changes1 heartbeat0")
 	})
 }
@@ -133,7 +133,7 @@ func TestLimits(t *testing.T) {
 		r.want("changes1 begin0 snapshot1 synced0")
 		r.publish(notify.Batch{Changes: changes(50)})
 		r.want("changes50")
-		if err := r.Stream(t.Context(), hub.Source{}, hub.Request{}, nil); !errors.Is(err, hub.ErrTooManySubscribers) {
+		if err := r.Stream(t.Context(), hub.Publisher{}, hub.Request{}, nil); !errors.Is(err, hub.ErrTooManySubscribers) {
 			t.Errorf("a second subscriber got %v", err)
 		}
 		if got := r.Statistics(); got != (hub.Statistics{Subscribers: 1, Resyncs: 1, Refused: 1}) {

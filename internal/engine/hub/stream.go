@@ -15,7 +15,7 @@ import (
 // maxEvents is the most that one Message holds.
 const maxEvents = 2048
 
-// errFellBehind ends one snapshot's run of a stream. The next begins at once.
+// errFellBehind means that a subscriber's queue was dropped. Its stream starts over with a new snapshot.
 var errFellBehind = errors.New("the subscriber fell too far behind")
 
 // Request selects what a subscriber is told.
@@ -57,22 +57,22 @@ type Event struct {
 	Status    *notify.Status
 }
 
-// Source is the state that a stream follows.
-type Source struct {
-	Owner Owner
-	// Snapshot is called by the owner, and describes the selected interfaces.
+// Publisher gives a stream access to the state that it follows.
+type Publisher struct {
+	Loop Loop
+	// Snapshot is called by the loop, and describes the selected interfaces.
 	Snapshot func(selector.Interfaces) []Part
 }
 
 // Stream passes messages to send, which may block but must not keep them, until
 // ctx ends or something fails.
-func (h *Hub) Stream(ctx context.Context, source Source, request Request, send func(*Message) error) error {
+func (h *Hub) Stream(ctx context.Context, publisher Publisher, request Request, send func(*Message) error) error {
 	subscriber, err := h.add()
 	if err != nil {
 		return err
 	}
 	defer h.remove(subscriber)
-	s := stream{hub: h, source: source, subscriber: subscriber, request: request, send: send}
+	s := stream{hub: h, publisher: publisher, subscriber: subscriber, request: request, send: send}
 	for {
 		err := s.sendSnapshot(ctx)
 		if err == nil {
@@ -86,7 +86,7 @@ func (h *Hub) Stream(ctx context.Context, source Source, request Request, send f
 
 type stream struct {
 	hub        *Hub
-	source     Source
+	publisher  Publisher
 	subscriber *subscriber
 	request    Request
 	send       func(*Message) error
@@ -95,14 +95,15 @@ type stream struct {
 
 func (s *stream) sendSnapshot(ctx context.Context) error {
 	s.message = Message{Kind: Snapshot}
-	// Sent first, since it may block: the snapshot is taken once there is a reader.
+	// This send blocks while the subscriber is not reading. It comes first, so that
+	// the snapshot is not taken until it can be sent.
 	if err := s.send(&Message{Kind: SnapshotBegin}); err != nil {
 		return err
 	}
 	var parts []Part
-	if err := s.source.Owner.Do(ctx, func(deadline.Time) {
-		parts = s.source.Snapshot(s.request.Interfaces)
-		s.hub.start(s.subscriber)
+	if err := s.publisher.Loop.Do(ctx, func(deadline.Time) {
+		parts = s.publisher.Snapshot(s.request.Interfaces)
+		s.hub.startQueueing(s.subscriber)
 	}); err != nil {
 		return err
 	}
@@ -116,16 +117,16 @@ func (s *stream) sendSnapshot(ctx context.Context) error {
 		return err
 	}
 	s.message = Message{Kind: Changes}
-	defer s.hub.sent(s.subscriber)
+	defer s.hub.markSent(s.subscriber)
 	return s.send(&Message{Kind: Synced})
 }
 
 func (s *stream) addPart(ctx context.Context, part Part) error {
-	if !s.hub.isLive(s.subscriber) {
+	if !s.hub.isInSync(s.subscriber) {
 		return errFellBehind
 	}
 	var entries []notify.Change
-	if err := s.source.Owner.Do(ctx, func(deadline.Time) { entries = part.Entries() }); err != nil {
+	if err := s.publisher.Loop.Do(ctx, func(deadline.Time) { entries = part.Entries() }); err != nil {
 		return err
 	}
 	if err := s.add(Event{Interface: part.Status.Name, Status: &part.Status}); err != nil {
@@ -153,10 +154,10 @@ func (s *stream) follow(ctx context.Context) error {
 	}
 }
 
-// sendHeartbeat proves that the owner is alive, and that all it had published
+// sendHeartbeat proves that the loop is alive, and that all it had published
 // by then has been sent.
 func (s *stream) sendHeartbeat(ctx context.Context) error {
-	if err := s.source.Owner.Do(ctx, func(deadline.Time) {}); err != nil {
+	if err := s.publisher.Loop.Do(ctx, func(deadline.Time) {}); err != nil {
 		return err
 	}
 	if err := s.sendQueued(); err != nil {
@@ -166,11 +167,11 @@ func (s *stream) sendHeartbeat(ctx context.Context) error {
 }
 
 func (s *stream) sendQueued() error {
-	batches, live := s.hub.take(s.subscriber)
-	if !live {
+	batches, inSync := s.hub.take(s.subscriber)
+	if !inSync {
 		return errFellBehind
 	}
-	defer s.hub.sent(s.subscriber)
+	defer s.hub.markSent(s.subscriber)
 	for _, batch := range batches {
 		if s.request.Interfaces.Selects(batch.Interface) {
 			if err := s.addBatch(batch); err != nil {
