@@ -11,7 +11,7 @@ import (
 	"github.com/mld-agent/mld-agent/client"
 )
 
-// order makes one call that changes the agent, and says what came of it.
+// sendCommand makes one call that changes the agent, and prints the outcome.
 type order func(context.Context, mldv1.MldServiceClient) (outcome string, err error)
 
 func newOrderCommand(cmd *cobra.Command, give order, filters ...func(*cobra.Command)) *cobra.Command {

@@ -14,8 +14,9 @@ import (
 
 const variablePrefix = "MLD_AGENT_"
 
-// variablesOf returns the flags of cmd that the environment may give, by variable. The commands that
-// a user runs beside the agent take only its socket: its interfaces and TLS files are not theirs.
+// variablesOf maps environment variables to the flags of cmd that they may set. Client
+// commands such as show take only the socket from the environment, because the agent's
+// interfaces and TLS files would be wrong for them.
 func variablesOf(cmd *cobra.Command) map[string]*pflag.Flag {
 	prefix := map[string]string{
 		"mld-agent run": variablePrefix, "mld-agent check": variablePrefix,
@@ -42,7 +43,7 @@ func applyEnvironment(cmd *cobra.Command, environ []string) (taken []string, err
 		text = strings.TrimSpace(text)
 		switch flag := variables[name]; {
 		case flag == nil:
-			warnOfNearMiss(cmd, name, variables)
+			warnOfMisspelling(cmd, name, variables)
 		case !flag.Changed && text != "":
 			taken = append(taken, name)
 			if setErr := setFromVariable(flag, text); setErr != nil {
@@ -69,8 +70,9 @@ func setFromVariable(flag *pflag.Flag, text string) (err error) {
 	return err
 }
 
-// warnOfNearMiss cannot refuse unknown variables: Kubernetes adds its own for a Service of this name.
-func warnOfNearMiss(cmd *cobra.Command, name string, variables map[string]*pflag.Flag) {
+// warnOfMisspelling only warns. An unknown variable cannot be an error, because
+// Kubernetes adds variables with the same prefix for a Service named mld-agent.
+func warnOfMisspelling(cmd *cobra.Command, name string, variables map[string]*pflag.Flag) {
 	for _, known := range slices.Sorted(maps.Keys(variables)) {
 		if levenshtein.ComputeDistance(name, known) <= 2 {
 			cmd.PrintErrf("mld-agent: ignoring the variable %s; did you mean %s?\n", name, known)

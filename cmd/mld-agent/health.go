@@ -9,8 +9,8 @@ import (
 	"github.com/mld-agent/mld-agent/client"
 )
 
-// healthPatience outlasts the 2 s that the agent gives its own event loop.
-const healthPatience = 4 * time.Second
+// healthTimeout is longer than the 2 s that the agent waits for its own loop.
+const healthTimeout = 4 * time.Second
 
 func newHealthCommand() *cobra.Command {
 	var target agentTarget
@@ -21,7 +21,7 @@ func newHealthCommand() *cobra.Command {
 		Args:              cobra.NoArgs,
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			ctx, cancel := context.WithTimeout(cmd.Context(), healthPatience)
+			ctx, cancel := context.WithTimeout(cmd.Context(), healthTimeout)
 			defer cancel()
 			if err := target.call(func(agent *client.Client) error { return agent.CheckHealth(ctx) }); err != nil {
 				return err

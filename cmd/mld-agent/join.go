@@ -41,7 +41,7 @@ which must join with a socket of its own.`,
 			if err := request.parse(groups, include, exclude); err != nil {
 				return err
 			}
-			err := target.call(func(agent *client.Client) error { return request.hold(cmd.Context(), agent, cmd.OutOrStdout()) })
+			err := target.call(func(agent *client.Client) error { return request.holdJoin(cmd.Context(), agent, cmd.OutOrStdout()) })
 			if errors.Is(cmd.Context().Err(), context.Canceled) {
 				return nil // a signal is the way to end it
 			}
@@ -95,8 +95,8 @@ func parseAddresses(lists []string, valid func(netip.Addr) bool, kind string) ([
 	return addresses, nil
 }
 
-// hold joins, and stays until ctx ends or the agent goes.
-func (r *joinRequest) hold(ctx context.Context, agent *client.Client, out io.Writer) error {
+// holdJoin joins, and stays until ctx ends or the agent goes.
+func (r *joinRequest) holdJoin(ctx context.Context, agent *client.Client, out io.Writer) error {
 	socket, err := agent.OpenSocket(ctx)
 	if err != nil {
 		return err

@@ -16,8 +16,8 @@ import (
 	"github.com/mld-agent/mld-agent/internal/router"
 )
 
-// observerFlags are the flags of run that also apply to replay, whose router only listens.
-var observerFlags = []string{
+// replayFlags are the flags of run that also apply to replay, whose router only listens.
+var replayFlags = []string{
 	"mld-version", "robustness", "query-interval", "query-response-interval", "last-listener-query-interval",
 	"last-listener-query-count", "listening-interval", "max-groups", "max-group-sources",
 }
@@ -51,7 +51,7 @@ flags. Give the others as the link's router has them.`,
 		Args: cobra.ExactArgs(1),
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the changes as watch --json does, and drops on standard error")
-	loadConfig := addObserverFlags(cmd)
+	loadConfig := addReplayFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		settings, err := loadConfig()
 		if err != nil {
@@ -81,20 +81,20 @@ flags. Give the others as the link's router has them.`,
 	return cmd
 }
 
-// addObserverFlags borrows flags from run, so that they are read and checked alike.
-func addObserverFlags(cmd *cobra.Command) (load func() (router.Config, error)) {
+// addReplayFlags borrows flags from run, so that they are read and checked alike.
+func addReplayFlags(cmd *cobra.Command) (load func() (router.Config, error)) {
 	loader, all := &config.Loader{DefaultSocket: client.DefaultSocket}, pflag.NewFlagSet("run", pflag.ContinueOnError)
 	choices := loader.AddFlags(all)
 	choices["mld-version"] = []string{"1", "2"}
 	cobra.CheckErr(all.Set("interface", "capture")) // timers are checked only for an interface
 	cmd.Flags().SortFlags = false
-	for _, name := range observerFlags {
+	for _, name := range replayFlags {
 		cmd.Flags().AddFlag(all.Lookup(name))
 		completeFlag(cmd, name, choices[name]...)
 	}
 	return func() (router.Config, error) {
 		c, err := loader.Load("")
-		return c.Router, blameFlags(err)
+		return c.Router, asFlagError(err)
 	}
 }
 

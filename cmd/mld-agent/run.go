@@ -36,7 +36,7 @@ those with listeners. It needs CAP_NET_RAW, and CAP_NET_ADMIN to forward.`,
 		daemon.CatchHangups()
 		options := daemon.Options{Version: buildVersion()}
 		if options.Config, err = loader.Load(path); err != nil {
-			return blameFlags(err)
+			return asFlagError(err)
 		}
 		if path != "" {
 			options.Load = func() (config.Config, error) { return loader.Load(path) }
@@ -62,8 +62,8 @@ func addConfigFlags(cmd *cobra.Command) *config.Loader {
 	return loader
 }
 
-// blameFlags makes a usage error of a configuration whose faults are not in a file.
-func blameFlags(err error) error {
+// asFlagError turns a configuration error into a usage error, if its faults are not in a file.
+func asFlagError(err error) error {
 	invalid, ok := errors.AsType[*config.InvalidError](err)
 	if ok && !slices.ContainsFunc(invalid.Problems, func(p config.Problem) bool { return p.File != "" }) {
 		return usageError("%w", err)

@@ -69,7 +69,7 @@ func (t *agentTarget) connect() (*client.Client, error) {
 	return client.NewTLS(t.address, config)
 }
 
-// call lends f a client, and words its error for people.
+// call runs f with a client of the agent, and puts f's error into plain words.
 func (t *agentTarget) call(f func(*client.Client) error) error {
 	agent, err := t.connect()
 	if err != nil {

@@ -28,7 +28,7 @@ type Event struct {
 	Link  string    // empty if it concerns the whole capture
 	// Change is set for Changed.
 	Change notify.Change
-	// Text describes the event, or for Changed its cause. It may then be empty.
+	// Text describes the event. For Changed it gives the cause, or is empty.
 	Text string
 }
 

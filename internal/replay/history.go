@@ -9,8 +9,8 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
-// The router knows only that a timer ran out. This file remembers the frames
-// that led there. It has no say in the table.
+// The router knows only that a timer ran out. This file remembers the frames that
+// led there, to explain a removal. It never changes the table.
 
 // An entry is a wanted (S,G), or with the zero source a (*,G).
 type entry struct{ source, group netip.Addr }
@@ -22,8 +22,8 @@ func (e entry) String() string {
 	return fmt.Sprintf("(%v, %v)", e.source, e.group)
 }
 
-// history holds the frame of an entry's last report, and those of the last
-// leave and the first specific query since. Zero means none.
+// history holds three frame numbers for an entry: its last report, the last leave
+// after that, and the first specific query after that report. Zero means none.
 type history struct {
 	report, leave, query int
 	leaver               netip.Addr
@@ -35,15 +35,15 @@ func (l *link) noteQuery(query *mld.Packet) {
 		l.generalQuery = l.replay.at.Frame
 	case query.Suppress:
 	case len(query.Sources) == 0:
-		l.noteAsked(entry{group: query.Group})
+		l.noteQueried(entry{group: query.Group})
 	default:
 		for _, source := range query.Sources {
-			l.noteAsked(entry{source, query.Group})
+			l.noteQueried(entry{source, query.Group})
 		}
 	}
 }
 
-func (l *link) noteAsked(e entry) {
+func (l *link) noteQueried(e entry) {
 	if h := l.histories[e]; h != nil && h.query == 0 {
 		h.query = l.replay.at.Frame
 	}
@@ -91,7 +91,7 @@ func (l *link) noteWanted(e entry) {
 	}
 }
 
-// noteLeft passes over a host's repeats of its leave.
+// noteLeft records a leave, unless the host is only repeating it.
 func (l *link) noteLeft(from netip.Addr, e entry) {
 	h := l.histories[e]
 	if h == nil || h.leaver == from {
@@ -102,7 +102,7 @@ func (l *link) noteLeft(from netip.Addr, e entry) {
 	if !l.querier.address.IsValid() {
 		outlook = "no querier has been heard, and unless one asks it stays until it times out"
 	}
-	l.replay.say(LeaveHeard, l.name, "%v leaves %v: %s", from, e, outlook)
+	l.replay.emitf(LeaveHeard, l.name, "%v leaves %v: %s", from, e, outlook)
 }
 
 // explain says why an entry's timer ran out.

@@ -19,7 +19,7 @@ type link struct {
 	name   string
 	router *router.Router
 
-	querier querier // as last told
+	querier querier // as given in the last QuerierChanged event
 	// The last queries of the querier, and of the router that would follow it.
 	leaderType, runnerUpType mld.Type
 	warnedOfVersion          bool
@@ -42,21 +42,21 @@ func (l *link) advance(now deadline.Time) {
 	l.router.Advance(now)
 	if l.router.Election().Querier() != l.querier.address {
 		l.leaderType = l.runnerUpType
-		l.tellQuerier(fmt.Sprintf(": %v sent no query for %v", l.querier.address, rounded(l.querier.timers.OtherQuerierTimeout())))
+		l.emitQuerier(fmt.Sprintf(": %v sent no query for %v", l.querier.address, rounded(l.querier.timers.OtherQuerierTimeout())))
 	}
-	l.tellChanges(netip.Addr{})
+	l.emitChanges(netip.Addr{})
 	l.replay.out.Reset()
 }
 
 func (l *link) receive(now deadline.Time, packet *mld.Packet) {
 	l.router.Receive(now, packet)
-	l.tellChanges(packet.Source)
+	l.emitChanges(packet.Source)
 	if packet.Type.IsQuery() {
 		l.noteQuerier(packet)
 		l.noteQuery(packet)
 	} else {
 		l.warnOfVersion(packet)
-		l.noteReport(packet, l.tellIgnored())
+		l.noteReport(packet, l.emitIgnored())
 	}
 	l.replay.out.Reset()
 }
@@ -64,13 +64,13 @@ func (l *link) receive(now deadline.Time, packet *mld.Packet) {
 func (l *link) noteQuerier(query *mld.Packet) {
 	if query.Source == l.router.Election().Querier() {
 		l.leaderType = query.Type
-		l.tellQuerier("")
+		l.emitQuerier("")
 	} else {
 		l.runnerUpType = query.Type
 	}
 }
 
-func (l *link) tellQuerier(cause string) {
+func (l *link) emitQuerier(cause string) {
 	election := l.router.Election()
 	q := querier{election.Querier(), l.leaderType, election.Timers()}
 	if q == l.querier {
@@ -79,26 +79,27 @@ func (l *link) tellQuerier(cause string) {
 	l.querier = q
 	switch timers := fmt.Sprintf("robustness %d, query interval %v", q.timers.Robustness, q.timers.QueryInterval); {
 	case !q.address.IsValid():
-		l.replay.say(QuerierChanged, l.name, "no querier%s", cause)
+		l.replay.emitf(QuerierChanged, l.name, "no querier%s", cause)
 	case q.query == mld.QueryV1:
-		l.replay.say(QuerierChanged, l.name, "querier %v (MLDv1; assuming %s)%s", q.address, timers, cause)
+		l.replay.emitf(QuerierChanged, l.name, "querier %v (MLDv1; assuming %s)%s", q.address, timers, cause)
 	case l.replay.config.Version == mld.V1:
-		l.replay.say(QuerierChanged, l.name, "querier %v (MLDv2, read as MLDv1; assuming %s)%s", q.address, timers, cause)
+		l.replay.emitf(QuerierChanged, l.name, "querier %v (MLDv2, read as MLDv1; assuming %s)%s", q.address, timers, cause)
 	default:
-		l.replay.say(QuerierChanged, l.name, "querier %v (MLDv2, %s)%s", q.address, timers, cause)
+		l.replay.emitf(QuerierChanged, l.name, "querier %v (MLDv2, %s)%s", q.address, timers, cause)
 	}
 }
 
-// warnOfVersion is needed because the observer, like the agent, never falls back by itself.
+// warnOfVersion points out a report that does not fit the configured MLD version.
+// Like the agent, a replay never changes its version by itself.
 func (l *link) warnOfVersion(report *mld.Packet) {
 	if report.Type == mld.ReportV2 && l.querier.address.IsValid() && l.querier.query == mld.QueryV1 && !l.warnedOfVersion {
 		l.warnedOfVersion = true
-		l.replay.say(Notice, l.name, "%v reports in MLDv2, which the MLDv1 querier may not understand: --mld-version 1 shows its view", report.Source)
+		l.replay.emitf(Notice, l.name, "%v reports in MLDv2, which the MLDv1 querier may not understand: --mld-version 1 shows its view", report.Source)
 	}
 }
 
-// tellChanges takes the host whose packet caused the changes, if one did.
-func (l *link) tellChanges(from netip.Addr) {
+// emitChanges emits the router's changes. If a packet caused them, from is its sender.
+func (l *link) emitChanges(from netip.Addr) {
 	for _, change := range l.replay.out.Changes {
 		event, e := Event{Kind: Changed, Link: l.name, Change: change}, entry{change.Source, change.Group}
 		switch {
@@ -122,13 +123,13 @@ func (l *link) tellChanges(from netip.Addr) {
 	}
 }
 
-// tellIgnored returns the groups of the records that the router ignored.
-func (l *link) tellIgnored() map[netip.Addr]bool {
+// emitIgnored emits an event for each record that the router ignored, and returns their groups.
+func (l *link) emitIgnored() map[netip.Addr]bool {
 	groups := map[netip.Addr]bool{}
 	for _, ignored := range l.replay.out.Ignored {
 		groups[ignored.Group] = true
 		l.replay.result.Ignored++
-		l.replay.say(Discarded, l.name, "ignored a record for %v from %v as %v (%s)",
+		l.replay.emitf(Discarded, l.name, "ignored a record for %v from %v as %v (%s)",
 			ignored.Group, ignored.From, ignored.Reason, ignored.Reason.Explanation())
 	}
 	return groups

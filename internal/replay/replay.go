@@ -28,7 +28,7 @@ type Frames interface {
 type replay struct {
 	config router.Config
 	output func(Event) error
-	err    error // the first of output
+	err    error // the first error that output returned
 
 	clock  clock
 	parser mld.Parser
@@ -69,7 +69,7 @@ func (r *replay) run(frames Frames) error {
 			return err
 		}
 		r.result.Frames++
-		r.take(&frame)
+		r.handleFrame(&frame)
 	}
 	return r.err
 }
@@ -95,15 +95,15 @@ func (r *replay) advance(frame *capture.Frame) error {
 	}
 	r.at = Event{Time: frame.Time, Frame: frame.Number}
 	if back > 0 {
-		r.say(Notice, "", "the time stamps go back by %v: timers run on from here", rounded(back))
+		r.emitf(Notice, "", "the time stamps go back by %v: timers run on from here", rounded(back))
 	}
 	return nil
 }
 
-func (r *replay) take(frame *capture.Frame) {
+func (r *replay) handleFrame(frame *capture.Frame) {
 	switch frame.Content {
 	case capture.IPv6:
-		r.takePacket(frame)
+		r.handlePacket(frame)
 	case capture.PartialHeader:
 		if frame.Clipped {
 			r.result.Clipped++
@@ -116,7 +116,7 @@ func (r *replay) take(frame *capture.Frame) {
 	}
 }
 
-func (r *replay) takePacket(frame *capture.Frame) {
+func (r *replay) handlePacket(frame *capture.Frame) {
 	packet, reason := r.parser.Parse(frame.Packet, mld.Checks{Version: r.config.Version})
 	if reason == discard.NotMLD || packet.Type == mld.Solicitation {
 		if frame.Clipped && endsBeforeMLD(frame.Packet) {
@@ -135,8 +135,8 @@ func (r *replay) takePacket(frame *capture.Frame) {
 			explanation = "cut by the capture's snap length, though it may have been whole on the link"
 		}
 		r.result.Dropped++
-		r.say(Discarded, frame.Link.String(), "dropped a packet from %v as %v (%s)", packet.Source, reason, explanation)
-	} else if l := r.follow(frame.Link); l != nil {
+		r.emitf(Discarded, frame.Link.String(), "dropped a packet from %v as %v (%s)", packet.Source, reason, explanation)
+	} else if l := r.linkFor(frame.Link); l != nil {
 		l.receive(r.clock.now, packet)
 		r.timers.Set(l, l.router.Next())
 	}
@@ -148,8 +148,8 @@ func endsBeforeMLD(packet []byte) bool {
 	return len(packet) <= nextHeader || packet[nextHeader] == hopByHop && len(packet) <= headersSize
 }
 
-// follow returns a link's state, or nil if there is no room for another.
-func (r *replay) follow(id capture.Link) *link {
+// linkFor returns a link's state, or nil if there is no room for another.
+func (r *replay) linkFor(id capture.Link) *link {
 	l := r.links[id]
 	switch {
 	case l != nil:
@@ -166,11 +166,11 @@ func (r *replay) follow(id capture.Link) *link {
 func (r *replay) noticeOnce(text string) {
 	if !r.noticed[text] {
 		r.noticed[text] = true
-		r.say(Notice, "", "%s", text)
+		r.emitf(Notice, "", "%s", text)
 	}
 }
 
-func (r *replay) say(kind Kind, link, format string, args ...any) {
+func (r *replay) emitf(kind Kind, link, format string, args ...any) {
 	r.emit(Event{Kind: kind, Link: link, Text: fmt.Sprintf(format, args...)})
 }
 

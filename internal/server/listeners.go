@@ -29,16 +29,16 @@ func (s *Server) ListListeners(
 			listeners := s.Engine.Listeners(now, name, group)
 			return []groupListeners{{name, group, listeners}}, len(listeners)
 		},
-		send: func(groups []groupListeners) error { return sendRosters(stream, groups) },
+		send: func(groups []groupListeners) error { return sendListeners(stream, groups) },
 	}.serve(stream.Context(), s, request)
 }
 
-func sendRosters(stream grpc.ServerStreamingServer[mldv1.ListListenersResponse], groups []groupListeners) error {
+func sendListeners(stream grpc.ServerStreamingServer[mldv1.ListListenersResponse], groups []groupListeners) error {
 	var chunk []*mldv1.Listener
 	rows := 0
-	for _, r := range groups {
-		for _, listener := range r.listeners {
-			chunk, rows = append(chunk, r.listenerProto(listener)), rows+1+len(listener.Filter.Sources)
+	for _, g := range groups {
+		for _, listener := range g.listeners {
+			chunk, rows = append(chunk, g.listenerProto(listener)), rows+1+len(listener.Filter.Sources)
 			if rows < chunkSize {
 				continue
 			}
@@ -54,10 +54,10 @@ func sendRosters(stream grpc.ServerStreamingServer[mldv1.ListListenersResponse],
 	return stream.Send(&mldv1.ListListenersResponse{Listeners: chunk})
 }
 
-func (r groupListeners) listenerProto(listener membership.Listener) *mldv1.Listener {
+func (g groupListeners) listenerProto(listener membership.Listener) *mldv1.Listener {
 	return &mldv1.Listener{
-		Interface: interfaceText(r.name),
-		Group:     r.group.String(),
+		Interface: interfaceText(g.name),
+		Group:     g.group.String(),
 		Address:   listener.Address.String(),
 		Mode:      modeProto(listener.Filter.Exclude),
 		Sources:   convertAll(listener.Filter.Sources, netip.Addr.String),
