@@ -89,7 +89,7 @@ func (l *link) emitQuerier(cause string) {
 	}
 }
 
-// warnOfVersion points out a report that does not fit the configured MLD version.
+// warnOfVersion points out, once, an MLDv2 report on a link with an MLDv1 querier.
 // Like the agent, a replay never changes its version by itself.
 func (l *link) warnOfVersion(report *mld.Packet) {
 	if report.Type == mld.ReportV2 && l.querier.address.IsValid() && l.querier.query == mld.QueryV1 && !l.warnedOfVersion {
