@@ -2,6 +2,7 @@
 # make test        every kind of test; installs what they need
 # make lint        golangci-lint, go vet and buf lint
 # make generate    the Go code of the API
+# make check-api   nothing that is released has gone; make baseline moves the baselines up
 # make dist        binaries and Debian packages for amd64 and arm64, in dist/
 # make image       the container image for both, in Docker and in dist/
 # make bench       the figures of docs/performance.md; WORKS and RUNS as in WORKS=^rate RUNS=5
@@ -25,6 +26,7 @@ TOOLS      := bin/tools
 GENERATORS := $(TOOLS)/buf $(TOOLS)/protoc-gen-go $(TOOLS)/protoc-gen-go-grpc
 KUBERNETES := deploy/kubernetes/check
 BASELINE   := api/baseline.binpb
+GO_NAMES   := api/baseline/go
 RUNTESTS    = go run ./tools/runtests -run '$(value RUN)' -flags '$(value TESTFLAGS)'
 
 export CGO_ENABLED            := 0
@@ -34,7 +36,7 @@ export MLD_AGENT_BINARY       := $(CURDIR)/bin/mld-agent
 export MLD_CONFORMANCE_BINARY := $(CURDIR)/bin/mld-conformance
 
 .PHONY: build test test-unit test-netns test-guest test-docker test-kubernetes bench bench-frr soak guest-runner \
-	lint generate check-api baseline clean
+	lint generate check-api check-go-names baseline clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/...
@@ -86,7 +88,7 @@ generate: $(GENERATORS)
 	$(TOOLS)/buf generate
 
 # The API must not break its baseline, and its generated code must be up to date.
-check-api: $(GENERATORS)
+check-api: $(GENERATORS) check-go-names
 	$(TOOLS)/buf breaking --against $(BASELINE)
 	rm -rf bin/_generated
 	$(TOOLS)/buf generate --output bin/_generated
@@ -94,8 +96,23 @@ check-api: $(GENERATORS)
 		{ echo 'The generated code is out of date: run make generate.' >&2; exit 1; }
 	rm -rf bin/_generated
 
+# The first line of each baseline names its package. apidiff exits with 0 whatever it finds, so its output decides.
+# A new RPC adds a method to the generated client interface. apidiff calls that a break, but it is how gRPC services grow.
+check-go-names: $(TOOLS)/apidiff
+	@status=0; for file in $(GO_NAMES)/*.export; do \
+		package=$$(head -n 1 $$file); \
+		changes=$$($(TOOLS)/apidiff -incompatible $$file $$package 2>&1 || echo 'apidiff failed'); \
+		changes=$$(printf '%s\n' "$$changes" | grep -v '^- MldServiceClient\.[A-Za-z0-9]*: added$$'); \
+		[ -z "$$changes" ] || { printf '%s breaks %s:\n%s\n' $$package $$file "$$changes" >&2; status=1; }; \
+	done; exit $$status
+
+# The tests named TestBaseline guard flags, config keys, JSON fields and metrics, and write their own baselines.
 baseline: check-api
+	MLD_UPDATE_BASELINE=1 go test -count=1 -run '^TestBaseline' $(PKG)
 	$(TOOLS)/buf build --exclude-source-info --output $(BASELINE)
+	for package in $$(go list -f '{{if ne .Name "main"}}{{.ImportPath}}{{end}}' ./api/... ./client/... ./integrations/... | grep -v /internal); do \
+		$(TOOLS)/apidiff -w $(GO_NAMES)/$$(echo $$package | cut -d / -f 4- | tr / -).export $$package || exit; \
+	done
 
 clean:
 	rm -rf bin dist
@@ -103,6 +120,6 @@ clean:
 # These two run for a second, so it does not pay to optimize them.
 $(TOOLS)/buf $(TOOLS)/nfpm: TOOLFLAGS := $(foreach domain,github.com buf.build cel.dev,'-gcflags=$(domain)/...=-N -l -dwarf=false')
 
-$(GENERATORS) $(TOOLS)/golangci-lint $(TOOLS)/nfpm: tools/versions.mk
+$(GENERATORS) $(TOOLS)/apidiff $(TOOLS)/golangci-lint $(TOOLS)/nfpm: tools/versions.mk
 	GOBIN='$(CURDIR)/$(TOOLS)' go install -ldflags=-s $(TOOLFLAGS) $(TOOL_$(@F))
 	@touch $@
