@@ -37,7 +37,7 @@ func (d *daemon) openForwarding(context.Context) (err error) {
 
 func (d *daemon) takeOverFromKeeper(table uint32) (*mroute.Kernel, error) {
 	guard := d.forwarding.guard
-	owner, refusal := guard.Claim()
+	tableFD, refusal := guard.Claim()
 	switch {
 	case refusal != nil:
 		kernel, err := mroute.Open(table) // The hold time may just have ended.
@@ -47,10 +47,10 @@ func (d *daemon) takeOverFromKeeper(table uint32) (*mroute.Kernel, error) {
 		return kernel, err
 	case d.Config.Forwarding.GracefulRestart:
 		d.Log.Info("adopting the forwarding entries of an earlier agent")
-		return mroute.Adopt(table, owner)
+		return mroute.Adopt(table, tableFD)
 	default:
 		d.Log.Info("removing the forwarding entries of an earlier agent, as graceful restart is off")
-		err := mroute.Release(owner)
+		err := mroute.Release(tableFD)
 		guard.Dismiss()
 		guard.Close()
 		if err != nil {

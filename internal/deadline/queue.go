@@ -5,16 +5,16 @@ import (
 	"slices"
 )
 
-// Slot records where a value stands in a Queue. Embed it in the value; the zero
-// Slot is not queued. A value can be in one Queue at a time.
-type Slot struct {
-	position int32 // heap index plus one
+// Position records where a value stands in a Queue. Embed it in the value; the zero
+// Position is not queued. A value can be in one Queue at a time.
+type Position struct {
+	index int32 // in the heap, plus one
 }
 
-func (s *Slot) slot() *Slot { return s }
+func (p *Position) position() *Position { return p }
 
-// Item is a pointer to a struct that embeds Slot.
-type Item interface{ slot() *Slot }
+// Item is a pointer to a struct that embeds Position.
+type Item interface{ position() *Position }
 
 // Queue orders values by deadline. The zero Queue is empty and ready for use.
 //
@@ -42,7 +42,7 @@ func (q *Queue[T]) Next() Time {
 
 // Set queues value for the given time, or moves it there. Never removes it.
 func (q *Queue[T]) Set(value T, at Time) {
-	position := int(value.slot().position)
+	position := int(value.position().index)
 	switch {
 	case at == Never:
 		q.Remove(value)
@@ -57,23 +57,23 @@ func (q *Queue[T]) Set(value T, at Time) {
 	}
 }
 
-// Lower makes sure that value comes due no later than at. An owner whose timers
+// Lower makes sure that value comes due no later than at. A caller whose timers
 // mostly move later calls it instead of Set, pays nothing for a refresh, and
 // checks its real timers when the value comes due.
 func (q *Queue[T]) Lower(value T, at Time) {
-	if position := value.slot().position; position == 0 || at < q.heap[position-1].at {
+	if position := value.position().index; position == 0 || at < q.heap[position-1].at {
 		q.Set(value, at)
 	}
 }
 
 // Remove takes value out of the queue, if it is there.
 func (q *Queue[T]) Remove(value T) {
-	slot := value.slot()
-	if slot.position == 0 {
+	place := value.position()
+	if place.index == 0 {
 		return
 	}
-	hole, last := int(slot.position)-1, len(q.heap)-1
-	slot.position = 0
+	hole, last := int(place.index)-1, len(q.heap)-1
+	place.index = 0
 	moved := q.heap[last]
 	q.heap[last] = entry[T]{}
 	q.heap = q.heap[:last]
@@ -113,7 +113,7 @@ func (q *Queue[T]) settle(hole int, e entry[T]) {
 
 func (q *Queue[T]) put(index int, e entry[T]) {
 	q.heap[index] = e
-	e.value.slot().position = int32(index + 1)
+	e.value.position().index = int32(index + 1)
 }
 
 // All yields the queued values in no particular, but repeatable, order.

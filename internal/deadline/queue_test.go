@@ -7,7 +7,7 @@ import (
 )
 
 type timer struct {
-	Slot
+	Position
 	at Time // the model: Never unless queued
 }
 

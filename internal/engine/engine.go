@@ -51,11 +51,11 @@ type Options struct {
 
 // Engine is the state of one agent.
 type Engine struct {
-	config  config.Config
-	ports   Ports
-	hub     *hub.Hub
-	journal *journal
-	random  *rand.Rand
+	config config.Config
+	ports  Ports
+	hub    *hub.Hub
+	log    *logger
+	random *rand.Rand
 
 	lastSocket listener.Socket
 
@@ -65,12 +65,12 @@ type Engine struct {
 	// A query that is due must not wait behind a mass expiry, so elections have
 	// a queue of their own, which is served first.
 	timers    deadline.Queue[*iface]
-	elections deadline.Queue[*electionSlot]
+	elections deadline.Queue[*electionTimer]
 
 	routes      *mroute.Table // nil if forwarding is off
 	slotWaiters []*iface      // up, but refused by the kernel's full table
 
-	// All routers share these buffers. flush empties out after every input.
+	// All routers share these buffers. carryOut empties out after every input.
 	parser mld.Parser
 	out    router.Output
 }
@@ -78,7 +78,7 @@ type Engine struct {
 // New returns an engine that knows no link yet.
 func New(options Options) *Engine {
 	e := &Engine{
-		config: options.Config, ports: options.Ports, hub: options.Hub, journal: newJournal(options.Log),
+		config: options.Config, ports: options.Ports, hub: options.Hub, log: newLogger(options.Log),
 		random: options.Random, links: map[int]links.Link{}, byName: map[string]*iface{}, byIndex: map[int]*iface{},
 	}
 	if options.Kernel != nil {
@@ -102,19 +102,18 @@ func (e *Engine) Next() deadline.Time {
 // Advance does a bounded part of the work that is due.
 func (e *Engine) Advance(now deadline.Time) {
 	for range interfacesPerAdvance {
-		slot, due := e.elections.PopDue(now)
+		timer, due := e.elections.PopDue(now)
 		if !due {
 			break
 		}
-		slot.iface.router.AdvanceElection(now)
-		e.flush(now, slot.iface)
+		timer.iface.router.AdvanceElection(now)
+		e.carryOut(now, timer.iface)
 	}
 	for n, changes := 0, 0; n < interfacesPerAdvance && changes < changesPerAdvance; n++ {
 		i, due := e.timers.PopDue(now)
 		if !due {
 			break
 		}
-		i.settleSnapshot()
 		if i.retryAt <= now {
 			e.reconcile(now, i)
 		}
@@ -128,7 +127,7 @@ func (e *Engine) Advance(now deadline.Time) {
 			e.advertise(now, i)
 		}
 		changes += len(e.out.Changes)
-		e.flush(now, i)
+		e.carryOut(now, i)
 	}
 	if e.routes != nil && e.routes.Next() <= now {
 		e.routes.Advance(now)
@@ -150,17 +149,16 @@ func (e *Engine) receive(now deadline.Time, i *iface, data []byte) {
 		i.advertiser.Solicit(now)
 	}
 	if i.router != nil {
-		e.route(now, i, packet)
+		e.passToRouter(now, i, packet)
 	}
-	e.flush(now, i)
+	e.carryOut(now, i)
 }
 
-// route hands a packet to the router side.
-func (e *Engine) route(now deadline.Time, i *iface, packet *mld.Packet) {
+// passToRouter hands a packet to the router side.
+func (e *Engine) passToRouter(now deadline.Time, i *iface, packet *mld.Packet) {
 	if packet.Type.IsQuery() && (packet.Type == mld.QueryV1) != (i.config.Router.Version == mld.V1) {
-		e.journal.otherVersion(now, i, packet)
+		e.log.otherVersion(now, i, packet)
 	}
-	i.settleSnapshot()
 	if i.withinRate(now) {
 		i.router.Receive(now, packet)
 	} else {
@@ -170,13 +168,13 @@ func (e *Engine) route(now deadline.Time, i *iface, packet *mld.Packet) {
 
 func (e *Engine) discarded(now deadline.Time, i *iface, what router.Ignored) {
 	i.counters.Discarded[what.Reason]++
-	e.journal.discarded(now, i, what)
+	e.log.discarded(now, i, what)
 }
 
-// flush carries out what one input to an interface has caused. Its changes and
-// status are one batch.
-func (e *Engine) flush(now deadline.Time, i *iface) {
-	e.refreshRoutes(i, e.out.Changes)
+// carryOut acts on what one input to an interface has caused: it updates the
+// routes and the upstreams, publishes one batch, and sends the queries.
+func (e *Engine) carryOut(now deadline.Time, i *iface) {
+	e.reconsiderRoutes(i, e.out.Changes)
 	e.relay(now, i, e.out.Changes)
 
 	batch := notify.Batch{Interface: i.name, Changes: e.out.Changes}
@@ -184,12 +182,12 @@ func (e *Engine) flush(now deadline.Time, i *iface) {
 		if status.IsQuerier != i.published.IsQuerier {
 			e.querierChanged(now, i)
 		}
-		e.journal.status(i.published, status)
+		e.log.status(i.published, status)
 		i.published, batch.Status = status, new(status)
 	}
 	if len(batch.Changes) > 0 || batch.Status != nil {
 		e.hub.Publish(batch)
-		e.journal.changes(i, batch.Changes)
+		e.log.changes(i, batch.Changes)
 	}
 
 	for n := range e.out.Messages {
@@ -208,7 +206,7 @@ func (e *Engine) flush(now deadline.Time, i *iface) {
 func (e *Engine) send(now deadline.Time, i *iface, message *mld.Message) {
 	if err := e.ports.Send(i.link.Index, i.address, message); err != nil {
 		i.counters.SendErrors++
-		e.journal.sendFailed(now, i, err)
+		e.log.sendFailed(now, i, err)
 		return
 	}
 	i.counters.Sent[message.Type]++

@@ -17,7 +17,7 @@ func (e *Engine) newRoutes(kernel *mroute.Kernel) *mroute.Table {
 		Wants:       e.wants,
 		Permits:     e.permits,
 		Incoming:    e.incoming,
-		OnError:     e.journal.forwardingError,
+		OnError:     e.log.forwardingError,
 	})
 }
 
@@ -59,28 +59,29 @@ func (e *Engine) forwardsAsNonQuerier(i *iface) bool {
 
 func (e *Engine) querierChanged(now deadline.Time, i *iface) {
 	if i.forwarding && !e.forwardsAsNonQuerier(i) {
-		e.routes.RefreshInterface(now, i.link.Index)
+		e.routes.ReconsiderInterface(now, i.link.Index)
 	}
 }
 
-func (e *Engine) refreshRoutes(i *iface, changes []notify.Change) {
+func (e *Engine) reconsiderRoutes(i *iface, changes []notify.Change) {
 	if !i.forwarding {
 		return
 	}
 	for n := range changes {
-		e.routes.Refresh(i.link.Index, changes[n].Source, changes[n].Group)
+		e.routes.Reconsider(i.link.Index, changes[n].Source, changes[n].Group)
 	}
 }
 
-// startForwarding fails for this interface alone, on which MLD goes on.
+// startForwarding adds the interface to the kernel's table. If that fails, MLD
+// still runs on it, and other interfaces still forward.
 func (e *Engine) startForwarding(now deadline.Time, i *iface) {
 	if e.routes == nil {
 		return
 	}
-	i.forwardingErr = e.routes.AddInterface(now, i.link.Index)
+	i.forwardingErr = e.routes.AddInterface(now, i.link.Index, i.link.VRFTable)
 	i.forwarding = i.forwardingErr == nil
 	if i.forwardingErr != nil {
-		e.journal.cannotForward(i)
+		e.log.cannotForward(i)
 	}
 	if errors.Is(i.forwardingErr, mroute.ErrNoSlot) {
 		e.slotWaiters = append(e.slotWaiters, i)
@@ -94,7 +95,7 @@ func (e *Engine) stopForwarding(now deadline.Time, i *iface) {
 		e.slotWaiters = slices.DeleteFunc(e.slotWaiters, func(waiter *iface) bool { return waiter == i })
 		return
 	}
-	e.disinherit(now, i)
+	e.dropInherited(now, i)
 	e.routes.RemoveInterface(now, i.link.Index)
 	e.offerSlots(now)
 }
@@ -106,8 +107,8 @@ func (e *Engine) offerSlots(now deadline.Time) {
 		e.slotWaiters = e.slotWaiters[1:]
 		e.startForwarding(now, next)
 		if next.forwarding {
-			e.routes.RefreshInterface(now, next.link.Index)
-			e.journal.gotSlot(next)
+			e.routes.ReconsiderInterface(now, next.link.Index)
+			e.log.gotSlot(next)
 		}
 	}
 }

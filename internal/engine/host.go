@@ -35,7 +35,7 @@ func (e *Engine) Listen(now deadline.Time, socket listener.Socket, name string, 
 	}
 	err := e.hostOf(now, i).Listen(now, socket, group, f)
 	e.forgetIfUnused(i)
-	e.flush(now, i)
+	e.carryOut(now, i)
 	return err
 }
 
@@ -47,7 +47,7 @@ func (e *Engine) CloseSocket(now deadline.Time, socket listener.Socket) {
 		}
 		i.host.Close(now, socket)
 		e.forgetIfUnused(i)
-		e.flush(now, i)
+		e.carryOut(now, i)
 	}
 }
 

@@ -30,8 +30,8 @@ type Counters struct {
 // iface is an interface that the agent follows. Its name is its identity: a
 // renamed link is one interface lost and another found.
 type iface struct {
-	deadline.Slot
-	election electionSlot
+	deadline.Position
+	election electionTimer
 
 	name     string
 	named    bool // by the configuration, and not only matched by a glob
@@ -44,7 +44,7 @@ type iface struct {
 	address netip.Addr         // what it sends from, if it can
 	router  *router.Router     // nil unless open and not an upstream
 	host    *listener.Listener // nil until something joins here
-	socket  listener.Socket    // under which the upstreams hold its groups
+	socket  listener.Socket    // a proxy's upstreams join this interface's groups with it
 
 	advertiser *discovery.Advertiser // nil unless it advertises
 	rateFull   deadline.Time         // when the packet rate's bucket is full again
@@ -54,14 +54,13 @@ type iface struct {
 	forwarding    bool
 	forwardingErr error
 
-	published notify.Status
-	snapshot  *frozenEntries // promised to subscribers, and not yet copied
-	counters  Counters
-	quiet     [topicCount]deadline.Time // no log line on a topic until then
+	published  notify.Status
+	counters   Counters
+	quietUntil [topicCount]deadline.Time // no log line on a topic until then
 }
 
-type electionSlot struct {
-	deadline.Slot
+type electionTimer struct {
+	deadline.Position
 	iface *iface
 }
 
@@ -69,6 +68,9 @@ type electionSlot struct {
 func (e *Engine) UpdateLink(now deadline.Time, update links.Update) {
 	if e.links[update.Index] = update.Link; update.Gone {
 		delete(e.links, update.Index)
+	}
+	if update.IsVRF && e.routes != nil {
+		e.routes.UpdateVRF(now, update.Index, update.VRFTable, !update.Gone)
 	}
 	if i := e.byIndex[update.Index]; i != nil && (update.Gone || i.name != update.Name) {
 		e.loseLink(now, i)
@@ -85,8 +87,9 @@ func (e *Engine) UpdateLink(now deadline.Time, update links.Update) {
 	e.reconcile(now, i)
 }
 
-// ReopenUnboundPorts is for after lost notices. A link that left the namespace
-// and came back can look as it did, but its port hears nothing.
+// ReopenUnboundPorts is called after netlink has lost notices. A link may have
+// left the namespace and come back meanwhile. It then looks unchanged, but its
+// port hears nothing.
 func (e *Engine) ReopenUnboundPorts(now deadline.Time) {
 	for _, i := range e.selected(nil) {
 		if link := i.link; i.open && !e.ports.IsBound(link.Index) {
@@ -127,10 +130,11 @@ func (e *Engine) loseLink(now deadline.Time, i *iface) {
 	delete(e.byIndex, i.link.Index)
 	i.link = links.Link{}
 	e.forgetIfUnused(i)
-	e.flush(now, i)
+	e.carryOut(now, i)
 }
 
-// forgetIfUnused waits for a missing link only if it is named, or joined on.
+// forgetIfUnused drops an interface whose link is gone. It is kept, to wait for
+// the link's return, if the configuration names it or a client has joined on it.
 func (e *Engine) forgetIfUnused(i *iface) {
 	if i.link.Index == 0 && !i.named && (i.host == nil || i.host.IsIdle()) {
 		i.removed, i.host = true, nil
@@ -154,7 +158,7 @@ func (e *Engine) reconcile(now deadline.Time, i *iface) {
 	if i.open {
 		e.chooseAddress(now, i)
 	}
-	e.flush(now, i)
+	e.carryOut(now, i)
 }
 
 func (e *Engine) start(now deadline.Time, i *iface) {
@@ -165,7 +169,6 @@ func (e *Engine) start(now deadline.Time, i *iface) {
 	}
 	i.open, i.retryAt = true, deadline.Never
 	if !i.upstream {
-		i.settleSnapshot()
 		i.router = router.New(now, i.config.Router, &e.out)
 	}
 	e.startForwarding(now, i)
@@ -177,8 +180,7 @@ func (e *Engine) stop(now deadline.Time, i *iface, reason notify.Reason) {
 		return
 	}
 	if i.router != nil {
-		i.settleSnapshot()
-		i.router.Close(reason)
+		i.router.Close(now, reason)
 		i.router = nil
 	}
 	e.collectKernelDrops(i)
@@ -198,7 +200,7 @@ func (e *Engine) chooseAddress(now deadline.Time, i *iface) {
 	default:
 		if i.router != nil {
 			if err := e.ports.JoinRouterGroups(i.link.Index); err != nil {
-				e.journal.joinFailed(i, err)
+				e.log.joinFailed(i, err)
 			}
 		}
 		e.setAddress(now, i, i.link.Addresses[0])

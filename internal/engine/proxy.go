@@ -19,11 +19,11 @@ func (e *Engine) joinStatic(now deadline.Time, upstream *iface, old map[netip.Ad
 	e.schedule(upstream)
 }
 
-// relay passes a downstream's changed groups on to the upstreams. The end of
-// learning changes those that it has inherited.
+// relay passes a downstream's changed groups on to the upstreams. Once the
+// downstream has finished learning, it also drops what was kept from before a restart.
 func (e *Engine) relay(now deadline.Time, from *iface, changes []notify.Change) {
 	if from.router == nil || !from.router.Learning() {
-		e.disinherit(now, from)
+		e.dropInherited(now, from)
 	}
 	if !e.isProxy() {
 		return

@@ -18,7 +18,7 @@ func (e *Engine) Reconfigure(now deadline.Time, c config.Config) {
 	old := e.config
 	for _, i := range e.selected(nil) {
 		if !c.Covers(i.name) || c.Upstreams.Has(i.name) != i.upstream {
-			e.dismiss(now, i)
+			e.removeInterface(now, i)
 		}
 	}
 	e.config = c
@@ -41,23 +41,24 @@ func (e *Engine) Reconfigure(now deadline.Time, c config.Config) {
 			e.UpdateLink(now, links.Update{Link: e.links[index]})
 		}
 	}
-	// Only now, lest a new interface be called absent although its link is there.
+	// Statuses are published last. Any earlier, a new interface would be called
+	// absent although its link is there.
 	for _, i := range e.selected(nil) {
 		e.forgetIfUnused(i)
-		e.flush(now, i)
+		e.carryOut(now, i)
 	}
 	if changed {
 		for _, i := range e.byName {
 			e.relayAll(now, i)
 		}
 		if e.routes != nil {
-			e.routes.RefreshAll(now)
+			e.routes.ReconsiderAll(now)
 		}
 	}
 }
 
-// dismiss ends the agent's work on an interface, and tells the link so.
-func (e *Engine) dismiss(now deadline.Time, i *iface) {
+// removeInterface ends the agent's work on an interface, and tells the link so.
+func (e *Engine) removeInterface(now deadline.Time, i *iface) {
 	e.stopAdvertising(now, i)
 	if i.host != nil {
 		// The port is about to close, so the retransmissions cannot wait their turn.
@@ -72,14 +73,13 @@ func (e *Engine) dismiss(now deadline.Time, i *iface) {
 	delete(e.byIndex, i.link.Index)
 	delete(e.byName, i.name)
 	i.removed, i.host = true, nil
-	e.flush(now, i)
+	e.carryOut(now, i)
 }
 
 func (e *Engine) applySettings(now deadline.Time, i *iface, settings config.Interface) {
 	old := i.config
 	i.config = settings
 	if i.router != nil && !reflect.DeepEqual(old.Router, settings.Router) {
-		i.settleSnapshot()
 		i.router.Reconfigure(now, settings.Router)
 	}
 	if i.host != nil {
@@ -95,7 +95,7 @@ func (e *Engine) applySettings(now deadline.Time, i *iface, settings config.Inte
 		}
 		e.startAdvertising(now, i)
 	}
-	e.flush(now, i)
+	e.carryOut(now, i)
 }
 
 // ClearGroups withdraws the selected groups that were learned, queries for them
@@ -105,9 +105,8 @@ func (e *Engine) ClearGroups(now deadline.Time, name string, groups selector.Pre
 	if i == nil || i.router == nil {
 		return 0
 	}
-	i.settleSnapshot()
-	count := i.router.Forget(now, groups)
-	e.flush(now, i)
+	count := i.router.ClearGroups(now, groups)
+	e.carryOut(now, i)
 	return count
 }
 

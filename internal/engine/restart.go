@@ -38,8 +38,9 @@ func (e *Engine) permits(ifindex int, source, group netip.Addr) bool {
 	return i != nil && i.config.Router.Policy.Permits(source, group)
 }
 
-// withInherited widens what a downstream has learned so far, so that the
-// upstream hears no leave or block that a listener yet to report would undo.
+// withInherited adds the streams from before a restart to what a downstream has
+// learned. Some listeners have not reported yet, so the proxy must not leave or
+// block anything upstream until they have had the time.
 func (e *Engine) withInherited(i *iface, group netip.Addr, learned filter.Filter) filter.Filter {
 	switch streams := e.inherited(i); {
 	case streams == nil:
@@ -51,13 +52,13 @@ func (e *Engine) withInherited(i *iface, group netip.Addr, learned filter.Filter
 	}
 }
 
-// disinherit sweeps the inherited streams that no listener has asked for.
-func (e *Engine) disinherit(now deadline.Time, i *iface) {
+// dropInherited ends the streams from before a restart that no listener has asked for.
+func (e *Engine) dropInherited(now deadline.Time, i *iface) {
 	streams := e.inherited(i)
 	if streams == nil {
 		return
 	}
-	e.routes.Disinherit(now, i.link.Index)
+	e.routes.DropInherited(now, i.link.Index)
 	for group := range streams {
 		e.relayGroup(now, i, group)
 	}

@@ -89,8 +89,8 @@ func (e *Engine) JoinAddresses(name string) []netip.Addr {
 	return nil
 }
 
-// Join returns the filter that the named interface reports for a group.
-func (e *Engine) Join(name string, group netip.Addr) filter.Filter {
+// JoinFilter returns the filter that the named interface reports for a group.
+func (e *Engine) JoinFilter(name string, group netip.Addr) filter.Filter {
 	if i := e.byName[name]; i != nil && i.host != nil {
 		return i.host.Filter(group)
 	}

@@ -10,7 +10,7 @@ import (
 
 // answer is a group's running delay timer.
 type answer struct {
-	deadline.Slot
+	deadline.Position
 	group   *group
 	at      deadline.Time // read in MLDv1 only
 	sources filter.Set    // those that were queried; empty asks for the whole filter
@@ -38,22 +38,27 @@ func (l *Listener) hearQueryV2(now deadline.Time, query *mld.Message) {
 	at := now.Add(l.delay(query.MaxResponseDelay))
 	g := l.groups[query.Group]
 	switch {
-	case l.general.owed == l.reported.Len() && !l.general.begun && l.general.end <= at && l.general.owed > 0:
-		// Rule 1: a general answer will have covered it by then.
-	case !query.Group.IsValid():
-		l.scheduleGeneralAnswer(now, at, query.MaxResponseDelay) // rule 2
-	case g == nil || g.reported == nil:
-		// There is nothing to report.
-	case g.answer == nil:
-		l.startAnswer(g, at) // rule 3
-		l.recordSources(g.answer, query)
-	case len(query.Sources) == 0 || len(g.answer.sources) == 0:
-		g.answer.sources = nil // rule 4
-		l.answers.Lower(g.answer, at)
-	default:
-		l.recordSources(g.answer, query) // rule 5
-		l.answers.Lower(g.answer, at)
+	case l.general.answersAllBy(at, l.reported.Len()): // 1. A response to a General Query is scheduled sooner.
+	// No additional response needs to be scheduled.
+	case !query.Group.IsValid(): // 2. It is a General Query.
+		l.scheduleGeneralAnswer(now, at, query.MaxResponseDelay) // Schedule a response with the Interface Timer.
+	case g == nil || g.reported == nil: // The interface has no state to report for this address.
+	case g.answer == nil: // 3. No response is pending for this address.
+		l.startAnswer(g, at)             // Schedule one with the Multicast Address Timer.
+		l.recordSources(g.answer, query) // Record the queried sources.
+	case len(query.Sources) == 0 || len(g.answer.sources) == 0: // 4. One is pending, and it or the query has no sources.
+		g.answer.sources = nil        // Clear the source list.
+		l.answers.Lower(g.answer, at) // Respond at the earlier time.
+	default: // 5. One is pending, and both have sources.
+		l.recordSources(g.answer, query) // Augment the source list.
+		l.answers.Lower(g.answer, at)    // Respond at the earlier time.
 	}
+}
+
+// answersAllBy reports whether the answer will have stated each of so many
+// groups by the given time. One that has begun has already passed some of them.
+func (a *generalAnswer) answersAllBy(at deadline.Time, groups int) bool {
+	return a.owed > 0 && a.owed == groups && !a.begun && a.end <= at
 }
 
 // recordSources falls back to the whole filter past the limit, so that queries
@@ -84,7 +89,8 @@ func (l *Listener) scheduleGeneralAnswer(now, at deadline.Time, maxDelay time.Du
 		planned.next = now.Add(l.delay(time.Duration(planned.perOctet * float64(room))))
 		planned.end = now.Add(window)
 	}
-	// What an earlier query is owed stands at the front of the line, and stays on time.
+	// An earlier query may not be fully answered yet. Its groups come first, so
+	// the new plan must be no slower than the old one.
 	if earlier := l.general; earlier.owed > 0 {
 		planned.next = min(planned.next, earlier.next)
 		planned.perOctet = min(planned.perOctet, earlier.perOctet)
@@ -104,8 +110,9 @@ func (l *Listener) generalRecords(now deadline.Time) (records []mld.Record) {
 	if a.nextPart() > now {
 		return nil
 	}
-	// Groups joined since the query belong in the answer too. Where it takes many
-	// packets they would upset the pace, and their State Change Reports must do.
+	// An answer of one packet also states the groups that were joined after the
+	// query. A longer answer keeps to its plan, and leaves them to their State
+	// Change Reports.
 	if !a.begun && l.generalSize() <= mld.ReportRoom(l.mtu) {
 		a.owed = l.reported.Len()
 	}

@@ -18,25 +18,45 @@ const (
 	changeRest  = time.Millisecond
 )
 
-// reportChange merges a change of interface state into the pending State Change
-// Report, and makes that due at once (RFC 3810 §6.1).
+// reportChange holds the rows of the table in RFC 3810 §6.1, for a change from
+// the sources A to the sources B. It merges the row's records into the pending
+// State Change Report, and makes that due at once.
 func (l *Listener) reportChange(now deadline.Time, g *group, old filter.Filter) {
 	if l.Version() == mld.V1 {
 		l.reportChangeV1(now, g, old)
 		return
 	}
-	if g.filter.Exclude != old.Exclude {
-		// The new record carries the whole list, which outdates changes to the old one.
-		g.modeChangesLeft, g.sourceChangesLeft = l.timers.Robustness, nil
-	} else {
-		if g.sourceChangesLeft == nil {
-			g.sourceChangesLeft = map[netip.Addr]int{}
-		}
-		for _, source := range g.filter.Sources.Minus(old.Sources).Union(old.Sources.Minus(g.filter.Sources)) {
-			g.sourceChangesLeft[source] = l.timers.Robustness
-		}
+	a, b := old.Sources, g.filter.Sources
+	switch {
+	case !old.Exclude && !g.filter.Exclude: // INCLUDE(A) to INCLUDE(B)
+		l.reportSources(g, b.Minus(a)) // ALLOW(B-A)
+		l.reportSources(g, a.Minus(b)) // BLOCK(A-B)
+	case old.Exclude && g.filter.Exclude: // EXCLUDE(A) to EXCLUDE(B)
+		l.reportSources(g, a.Minus(b)) // ALLOW(A-B)
+		l.reportSources(g, b.Minus(a)) // BLOCK(B-A)
+	case g.filter.Exclude: // INCLUDE(A) to EXCLUDE(B)
+		l.reportFilterMode(g) // TO_EX(B)
+	default: // EXCLUDE(A) to INCLUDE(B)
+		l.reportFilterMode(g) // TO_IN(B)
 	}
 	l.changes.Set(g, now)
+}
+
+// reportSources puts sources into the next [Robustness Variable] reports. Each
+// goes into ALLOW or BLOCK according to the filter at the time of sending.
+func (l *Listener) reportSources(g *group, sources filter.Set) {
+	if g.sourceChangesLeft == nil {
+		g.sourceChangesLeft = map[netip.Addr]int{}
+	}
+	for _, source := range sources {
+		g.sourceChangesLeft[source] = l.timers.Robustness
+	}
+}
+
+// reportFilterMode puts a Filter Mode Change Record into the next [Robustness
+// Variable] reports. It carries the whole list, so changes to the old list are dropped.
+func (l *Listener) reportFilterMode(g *group) {
+	g.modeChangesLeft, g.sourceChangesLeft = l.timers.Robustness, nil
 }
 
 // changesV2 returns the State Change Records that are due.
@@ -44,7 +64,7 @@ func (l *Listener) changesV2(now deadline.Time) (records []mld.Record) {
 	if l.NextChange() > now {
 		return nil
 	}
-	// One delay for all keeps their retransmissions in the same packets.
+	// All groups get the same delay, so that their retransmissions share packets too.
 	repeatAt := now.Add(l.repeatDelay(unsolicitedIntervalV2))
 	for room := changeBurst * mld.ReportRoom(l.mtu); room > 0; {
 		g, due := l.changes.PopDue(now)

@@ -20,7 +20,7 @@ var ErrLimit = errors.New("limit exceeded")
 type Socket uint64
 
 type group struct {
-	deadline.Slot // in Listener.changes
+	deadline.Position // in Listener.changes
 
 	address  netip.Addr
 	sockets  []socketFilter

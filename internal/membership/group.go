@@ -20,7 +20,7 @@ var anySource netip.Addr
 
 // group is the state of RFC 3810 §7.2. An MLDv1 group is EXCLUDE({},{}).
 type group struct {
-	deadline.Slot
+	deadline.Position
 	exclude bool // the filter mode
 	// checking is set while the filter timer runs down a specific query. It is
 	// RFC 2710's state Checking Listeners.
@@ -36,7 +36,7 @@ type group struct {
 	olderHostTimer deadline.Time // an MLDv1 listener is present until then
 	sources        []source      // sorted by address
 	pending        *pending      // nil unless specific queries are under way
-	roster         *roster       // nil unless listeners are tracked
+	tracked        *trackedHosts // nil unless listeners are tracked
 }
 
 type source struct {
@@ -46,7 +46,7 @@ type source struct {
 	excluded bool
 	// checking is set while the timer runs down a specific query.
 	checking bool
-	// unasked is set until the pacer lets the first of queriesLeft go.
+	// unasked is set while the source's first query waits for the pacer.
 	unasked     bool
 	queriesLeft uint8
 	// listed is a scratch mark: the record at hand names the source.

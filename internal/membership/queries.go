@@ -18,8 +18,8 @@ type pending struct {
 	groupDue   deadline.Time // the next retransmission of Q(MA), or Never
 	sourcesDue deadline.Time // the next retransmission of Q(MA,A), or Never
 	groupLeft  int
-	// A first query waits in the line for first queries. Were it to slip in
-	// among the retransmissions, it would make those of other groups late.
+	// These are set while a first query waits for the pacer. It must not go out
+	// in a retransmission's turn, as that would delay other groups' retransmissions.
 	groupUnasked, sourcesUnasked bool
 }
 
@@ -30,7 +30,7 @@ func (p *pending) cancelGroup() {
 // queryGroup is the action "Send Q(MA)". A leave that repeats one still being
 // checked merges into that check.
 func (t *Table) queryGroup(now deadline.Time, g *group) {
-	if !t.querier || g.checking && g.filterTimer <= now.Add(t.timers.LastListenerQueryTime()) {
+	if !t.isQuerier || g.checking && g.filterTimer <= now.Add(t.timers.LastListenerQueryTime()) {
 		return
 	}
 	p := t.beginQuery(g)
@@ -39,7 +39,7 @@ func (t *Table) queryGroup(now deadline.Time, g *group) {
 
 // querySource is one source's share of the action "Send Q(MA,X)".
 func (t *Table) querySource(now deadline.Time, g *group, s *source) {
-	if !t.querier || s.excluded || s.timer <= now.Add(t.timers.LastListenerQueryTime()) {
+	if !t.isQuerier || s.excluded || s.timer <= now.Add(t.timers.LastListenerQueryTime()) {
 		return
 	}
 	s.unasked, s.queriesLeft = true, uint8(t.timers.LastListenerQueries())
@@ -148,7 +148,8 @@ func (t *Table) buildSourceQueries(now deadline.Time, g *group, first bool) dead
 		s.queriesLeft--
 		more = more || s.queriesLeft > 0
 	}
-	// Once a backlog makes retransmissions late, the pace is kept for sources still at stake.
+	// A query about sources that have been answered changes nothing for hosts. When
+	// the pacer is behind, it is left out so that the unanswered ones go sooner.
 	if onTime := now <= g.pending.sourcesDue.Add(t.timers.LastListenerQueryInterval/10); onTime || !t.pacer.congested() {
 		t.holdSourceQueries(g, answered, true)
 	}

@@ -28,7 +28,7 @@ type Config struct {
 	Leave          LeaveMode
 }
 
-// Output collects what a table gives back. Its owner drains it.
+// Output collects what a table gives back. The caller drains it.
 type Output struct {
 	Changes  []notify.Change
 	Messages []mld.Message // to be sent now
@@ -41,7 +41,7 @@ type Table struct {
 
 	timers            mld.Timers
 	listeningInterval time.Duration
-	querier           bool
+	isQuerier         bool
 	mtu               int
 
 	permits func(source, group netip.Addr) bool
@@ -49,17 +49,21 @@ type Table struct {
 	groups    index
 	sources   int
 	listeners int
-	// Before either, listeners may be missing from any roster: they have not yet
-	// had the time to report, or a report was refused.
-	learnedAt, refusalsEnd deadline.Time
+	// Fast leave is safe only if every listener is tracked. It is therefore off
+	// until the listeners have had time to report, and for a while after a
+	// report was refused.
+	learningEnds, refusalsEnd deadline.Time
 	// expiries holds every group, no later than its earliest timer. A refresh
 	// leaves it alone; the group finds its real deadline when it comes due.
 	expiries deadline.Queue[*group]
 	pacer    pacer
 }
 
-// New returns an empty table of a non-querier, which appends to out. The caller
-// admits records; permits covers the one way in which a source gets wanted without one.
+// New returns an empty table of a non-querier, which appends to out.
+//
+// The caller applies its policy to each record first. The table needs permits
+// only when a group falls back to INCLUDE mode, since a source that hosts merely
+// blocked can then become wanted without any record that asks for it.
 func New(config Config, timers mld.Timers, permits func(source, group netip.Addr) bool, out *Output) *Table {
 	t := &Table{config: config, out: out, permits: permits}
 	t.SetRole(false, timers)
@@ -70,10 +74,10 @@ func New(config Config, timers mld.Timers, permits func(source, group netip.Addr
 func (t *Table) SetRole(querier bool, timers mld.Timers) {
 	// A deposed MLDv2 querier falls silent (RFC 3810 §7.6.2). An MLDv1 one
 	// finishes the checks that it began (RFC 2710 §6).
-	if t.querier && !querier && t.config.Version == mld.V2 {
+	if t.isQuerier && !querier && t.config.Version == mld.V2 {
 		t.CancelQueries()
 	}
-	t.querier, t.timers, t.listeningInterval = querier, timers, timers.ListeningInterval()
+	t.isQuerier, t.timers, t.listeningInterval = querier, timers, timers.ListeningInterval()
 }
 
 // SetMTU states the size at which queries are split.
@@ -108,7 +112,8 @@ func (t *Table) Advance(now deadline.Time) {
 	t.sendQueries(now)
 }
 
-// create adds a group in the state INCLUDE({}), which the caller must end.
+// create adds a group in the state INCLUDE({}). That state wants nothing, so the
+// caller must go on to add a source or switch to EXCLUDE mode.
 func (t *Table) create(now deadline.Time, key address) (*group, discard.Reason) {
 	if t.groups.size >= t.config.MaxGroups {
 		return nil, discard.GroupLimit
@@ -121,7 +126,7 @@ func (t *Table) create(now deadline.Time, key address) (*group, discard.Reason) 
 func (t *Table) delete(g *group) {
 	t.groups.remove(g)
 	t.expiries.Remove(g)
-	t.forgetRoster(g)
+	t.forgetListeners(g)
 	g.pending = nil
 }
 

@@ -26,16 +26,16 @@ const (
 	ImmediateLeave
 )
 
-// roster holds the listeners of one group. It only ever shortens a leave: the
-// group's state is still that of the RFC's tables.
-type roster struct {
-	listeners map[address]*listener
-	// Until then there may be listeners that are not listed: one was refused,
-	// or speaks MLDv1, whose hosts suppress each other's reports.
+// trackedHosts holds the listeners of one group. It is used only to skip the
+// queries after a leave. The group's state still follows the RFC's tables.
+type trackedHosts struct {
+	listeners map[address]*trackedHost
+	// Until this time the map may lack some listeners. Either one did not fit, or
+	// one speaks MLDv1, whose hosts keep quiet when another has reported.
 	incompleteUntil deadline.Time
 }
 
-type listener struct {
+type trackedHost struct {
 	filter         filter.Filter
 	version        mld.Version
 	since, expires deadline.Time
@@ -52,11 +52,11 @@ type Listener struct {
 // Listeners returns the tracked listeners of a group, sorted by address.
 func (t *Table) Listeners(now deadline.Time, group netip.Addr) []Listener {
 	g := t.groups.get(group.As16())
-	if g == nil || g.roster == nil {
+	if g == nil || g.tracked == nil {
 		return nil
 	}
-	views := make([]Listener, 0, len(g.roster.listeners))
-	for host, l := range g.roster.listeners {
+	views := make([]Listener, 0, len(g.tracked.listeners))
+	for host, l := range g.tracked.listeners {
 		views = append(views, Listener{
 			Address: host.addr(), Filter: l.filter, Version: l.version,
 			Uptime: now.Sub(l.since), ExpiresIn: max(0, l.expires.Sub(now)),
@@ -70,10 +70,11 @@ func (t *Table) Listeners(now deadline.Time, group netip.Addr) []Listener {
 func (t *Table) ListenerCount() int { return t.listeners }
 
 // LearnUntil suspends fast leave until every listener has had the chance to report.
-func (t *Table) LearnUntil(end deadline.Time) { t.learnedAt = end }
+func (t *Table) LearnUntil(end deadline.Time) { t.learningEnds = end }
 
-// NoteRefusal suspends fast leave for as long as a refused report would have
-// held: its sender may come to depend on what another listener joins.
+// NoteRefusal turns fast leave off for one listening interval. The sender of a
+// refused report is not tracked, yet it gets the stream if another host joins.
+// That host's leave must not cut it off without a query.
 func (t *Table) NoteRefusal(now deadline.Time) {
 	t.refusalsEnd = max(t.refusalsEnd, now.Add(t.listeningInterval))
 }
@@ -83,16 +84,16 @@ func (t *Table) track(now deadline.Time, g *group, from address, record mld.Reco
 	if !t.config.TrackListeners {
 		return discard.None
 	}
-	if g.roster == nil {
-		g.roster = &roster{listeners: map[address]*listener{}}
+	if g.tracked == nil {
+		g.tracked = &trackedHosts{listeners: map[address]*trackedHost{}}
 	}
 	expires := now.Add(t.listeningInterval)
 	if version == mld.V1 && wantsTraffic(record) {
-		g.roster.incompleteUntil = expires
+		g.tracked.incompleteUntil = expires
 	}
-	l, known := g.roster.listeners[from]
+	l, known := g.tracked.listeners[from]
 	if !known {
-		l = &listener{since: now}
+		l = &trackedHost{since: now}
 	}
 	updated := applyToHost(l.filter, record)
 	switch {
@@ -100,10 +101,10 @@ func (t *Table) track(now deadline.Time, g *group, from address, record mld.Reco
 		t.forgetListener(g, from)
 		return discard.None
 	case !known && t.listeners >= t.config.MaxListeners, len(updated.Sources) > t.config.MaxSources:
-		g.roster.incompleteUntil = expires
+		g.tracked.incompleteUntil = expires
 		return discard.ListenerLimit
 	case !known:
-		g.roster.listeners[from] = l
+		g.tracked.listeners[from] = l
 		t.listeners++
 	}
 	l.filter, l.version, l.expires = updated, version, expires
@@ -128,27 +129,28 @@ func applyToHost(old filter.Filter, record mld.Record) filter.Filter {
 }
 
 func (t *Table) forgetListener(g *group, host address) {
-	if _, known := g.roster.listeners[host]; known {
-		delete(g.roster.listeners, host)
+	if _, known := g.tracked.listeners[host]; known {
+		delete(g.tracked.listeners, host)
 		t.listeners--
 	}
 }
 
-func (t *Table) forgetRoster(g *group) {
-	if g.roster != nil {
-		t.listeners -= len(g.roster.listeners)
-		g.roster = nil
+func (t *Table) forgetListeners(g *group) {
+	if g.tracked != nil {
+		t.listeners -= len(g.tracked.listeners)
+		g.tracked = nil
 	}
 }
 
-// expireListeners forgets those that have fallen silent, and whatever interest
-// the group itself has lost. It returns when the next listener expires.
+// expireListeners forgets the listeners that have fallen silent, and takes from
+// the others the sources that the group no longer has. It returns when the next
+// listener expires.
 func (t *Table) expireListeners(now deadline.Time, g *group) deadline.Time {
 	next := deadline.Never
-	if g.roster == nil {
+	if g.tracked == nil {
 		return next
 	}
-	for host, l := range g.roster.listeners {
+	for host, l := range g.tracked.listeners {
 		if !l.filter.Exclude {
 			l.filter.Sources = l.filter.Sources.Where(g.wants)
 		}
@@ -161,16 +163,16 @@ func (t *Table) expireListeners(now deadline.Time, g *group) deadline.Time {
 	return next
 }
 
-// prunesAtOnce reports whether the leave of a source, or with the zero source
-// of all that only EXCLUDE mode wants, needs no query.
+// prunesAtOnce reports whether a source can be dropped without a query. The zero
+// source stands for the any-source join.
 func (t *Table) prunesAtOnce(now deadline.Time, g *group, source netip.Addr) bool {
 	if t.config.Leave != FastLeave {
 		return t.config.Leave == ImmediateLeave
 	}
-	if g.roster == nil || now < max(t.learnedAt, t.refusalsEnd, g.roster.incompleteUntil, g.olderHostTimer) {
+	if g.tracked == nil || now < max(t.learningEnds, t.refusalsEnd, g.tracked.incompleteUntil, g.olderHostTimer) {
 		return false
 	}
-	for l := range maps.Values(g.roster.listeners) {
+	for l := range maps.Values(g.tracked.listeners) {
 		if l.filter.Wants(source) {
 			return false
 		}

@@ -16,7 +16,7 @@ import (
 // ReportV1 applies a valid MLDv1 Report.
 func (t *Table) ReportV1(now deadline.Time, from, group netip.Addr) discard.Reason {
 	// Any state to Listeners Present: notify routing + if new, start timer.
-	refusal := t.RecordOf(now, from, mld.Record{Type: mld.IsExclude, Group: group}, mld.V1)
+	refusal := t.ApplyRecord(now, from, mld.Record{Type: mld.IsExclude, Group: group}, mld.V1)
 	if g := t.groups.get(group.As16()); g != nil {
 		g.olderHostTimer = now.Add(t.listeningInterval)
 		if t.config.Version == mld.V1 {
@@ -29,21 +29,26 @@ func (t *Table) ReportV1(now deadline.Time, from, group netip.Addr) discard.Reas
 // Done applies a valid MLDv1 Done.
 func (t *Table) Done(now deadline.Time, from, group netip.Addr) {
 	g := t.groups.get(group.As16())
-	if g == nil {
-		return
-	}
-	// In version 1 the row for TO_IN({}) is the querier's arc from Listeners
-	// Present to Checking Listeners: start timer*, start retransmit timer, send
-	// a specific query.
-	if t.config.Version == mld.V1 && !g.checking || t.config.Version == mld.V2 && now < g.olderHostTimer {
-		t.RecordOf(now, from, mld.Record{Type: mld.ToInclude, Group: group}, mld.V1)
+	// A Done means TO_IN({}), whose row makes the querier send Q(MA).
+	leave := mld.Record{Type: mld.ToInclude, Group: group}
+	switch {
+	case g == nil: // No Listeners Present: no arc
+	case t.config.Version == mld.V2: // not RFC 2710, but RFC 3810 §8.3.2
+		if now < g.olderHostTimer {
+			t.ApplyRecord(now, from, leave, mld.V1)
+		}
+	case g.checking: // Checking Listeners: no arc
+	case t.isQuerier: // Listeners Present, "done received": to Checking Listeners
+		t.ApplyRecord(now, from, leave, mld.V1) // start timer*, start retransmit timer, send specific query
+	default: // a non-querier has no arc, and waits for the querier's query
+		t.ApplyRecord(now, from, leave, mld.V1) // sends nothing, but tracking and immediate leave take note
 	}
 }
 
 // hearQueryV1 takes a non-querier from Listeners Present to Checking Listeners:
 // start timer*.
 func (t *Table) hearQueryV1(now deadline.Time, g *group, query *mld.Message) {
-	if t.querier || g.checking {
+	if t.isQuerier || g.checking {
 		return
 	}
 	limit := now.Add(time.Duration(t.timers.LastListenerQueries()) * query.MaxResponseDelay)

@@ -11,14 +11,9 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
-// Record applies a valid MLDv2 record. At the source limit it applies what
-// fits, and says so.
-func (t *Table) Record(now deadline.Time, from netip.Addr, record mld.Record) discard.Reason {
-	return t.RecordOf(now, from, record, mld.V2)
-}
-
-// RecordOf is Record for a record that may be the translation of an MLDv1 message.
-func (t *Table) RecordOf(now deadline.Time, from netip.Addr, record mld.Record, version mld.Version) discard.Reason {
+// ApplyRecord applies a valid MLDv2 record, or the translation of an MLDv1
+// message. At the source limit it applies what fits, and says so.
+func (t *Table) ApplyRecord(now deadline.Time, from netip.Addr, record mld.Record, version mld.Version) discard.Reason {
 	g := t.groups.get(record.Group.As16())
 	if g == nil {
 		if !wantsTraffic(record) {
@@ -69,7 +64,7 @@ type row struct {
 	group   *group
 	sources []netip.Addr // the record's
 	refusal discard.Reason
-	pruned  bool // a timer has been run out in place of a query
+	pruned  bool // a fast or immediate leave has ended a timer, so the group must be expired now
 }
 
 // applyInInclude holds the rows for the state INCLUDE(A) and a record (B).

@@ -49,9 +49,9 @@ func (t *Table) HasOlderHost(now deadline.Time, group netip.Addr) bool {
 	return g != nil && now < g.olderHostTimer
 }
 
-// Refresh returns the part of a record that only restates what the table wants,
-// and whether that is all of it. Where there is none, the part is an empty IS_IN.
-func (t *Table) Refresh(record mld.Record) (part mld.Record, whole bool) {
+// RefreshingPart returns the part of a record that would only restart timers,
+// and whether that is the whole record. If no part would, it returns an empty IS_IN.
+func (t *Table) RefreshingPart(record mld.Record) (part mld.Record, whole bool) {
 	part = mld.Record{Type: mld.IsInclude, Group: record.Group}
 	switch g := t.groups.get(record.Group.As16()); {
 	case g == nil:

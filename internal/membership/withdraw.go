@@ -30,8 +30,8 @@ func (t *Table) Withdraw(now deadline.Time, address netip.Addr, reason notify.Re
 		}
 		return doomed
 	})
-	if g.roster != nil {
-		for _, l := range g.roster.listeners {
+	if g.tracked != nil {
+		for _, l := range g.tracked.listeners {
 			if !l.filter.Exclude {
 				l.filter.Sources = l.filter.Sources.Where(keep)
 			}
@@ -43,9 +43,9 @@ func (t *Table) Withdraw(now deadline.Time, address netip.Addr, reason notify.Re
 	t.expire(now, g)
 }
 
-// Doubt asks about everything that a group holds, as if a listener had left.
+// QueryEverything asks about everything that a group holds, as if a listener had left.
 // What nobody claims then expires.
-func (t *Table) Doubt(now deadline.Time, address netip.Addr) {
+func (t *Table) QueryEverything(now deadline.Time, address netip.Addr) {
 	g := t.groups.get(address.As16())
 	if g == nil {
 		return
@@ -67,7 +67,7 @@ func (t *Table) Reconfigure(config Config) {
 	}
 	if !config.TrackListeners {
 		for g := range t.expiries.All() {
-			t.forgetRoster(g)
+			t.forgetListeners(g)
 		}
 	}
 	t.config = config

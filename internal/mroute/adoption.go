@@ -16,8 +16,8 @@ type Streams map[netip.Addr]filter.Set
 // adoption is the state of taking over an earlier agent's table.
 type adoption struct {
 	frozen    bool            // until InterfacesKnown, no entry is decided
-	unclaimed slotSet         // adopted, and not yet given to AddInterface
-	inherited map[int]Streams // by ifindex, until Disinherit
+	absent    slotSet         // adopted, and not yet given to AddInterface
+	inherited map[int]Streams // by ifindex, until DropInherited
 }
 
 // adopt takes the kernel's slots and entries as they are.
@@ -26,7 +26,7 @@ func (t *Table) adopt(found *contents) {
 	t.adoption = adoption{frozen: true, inherited: map[int]Streams{}}
 	for slot, ifindex := range t.slots {
 		if ifindex != 0 {
-			t.adoption.unclaimed |= 1 << slot
+			t.adoption.absent |= 1 << slot
 			t.adoption.inherited[ifindex] = Streams{}
 		}
 	}
@@ -71,7 +71,7 @@ func (t *Table) InterfacesKnown(now deadline.Time) {
 	}
 	t.now = now
 	for slot, ifindex := range t.slots {
-		if t.adoption.unclaimed.has(slot) {
+		if t.adoption.absent.has(slot) {
 			t.RemoveInterface(now, ifindex)
 		}
 	}
@@ -81,11 +81,11 @@ func (t *Table) InterfacesKnown(now deadline.Time) {
 
 // Inherited returns the streams that an earlier agent sent out of an interface,
 // and which go there whatever Wants says. It is nil for an interface that was
-// not adopted, and after Disinherit. The caller must not change it.
+// not adopted, and after DropInherited. The caller must not change it.
 func (t *Table) Inherited(ifindex int) Streams { return t.adoption.inherited[ifindex] }
 
-// Disinherit says that an interface's listeners are known, so Wants alone decides.
-func (t *Table) Disinherit(now deadline.Time, ifindex int) {
+// DropInherited says that an interface's listeners are known, so Wants alone decides.
+func (t *Table) DropInherited(now deadline.Time, ifindex int) {
 	t.now = now
 	for group := range t.adoption.inherited[ifindex] {
 		for r := range t.groups[group] {

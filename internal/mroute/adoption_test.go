@@ -51,12 +51,12 @@ func TestAdoptionWritesNothingUntilAnOutputIsSwept(t *testing.T) {
 	m.restart(Options{})
 	for _, ifindex := range []int{3, 1, 2} {
 		m.add(ifindex)
-		m.RefreshInterface(m.clock, ifindex)
+		m.ReconsiderInterface(m.clock, ifindex)
 		m.wait(time.Second)
 	}
 	m.known()
 	m.join(2, streamA, true)
-	m.Disinherit(m.clock, 2)
+	m.DropInherited(m.clock, 2)
 	m.wait(time.Second)
 	if m.writes != 0 || m.devices != devices || !maps.Equal(m.entries, entries) {
 		t.Fatalf("%d writes left slots %v and entries %v", m.writes, m.devices, m.entries)
@@ -64,7 +64,7 @@ func TestAdoptionWritesNothingUntilAnOutputIsSwept(t *testing.T) {
 	if got := m.Inherited(3)[group]; !slices.Equal(got, []netip.Addr{sourceA}) || m.Inherited(2) != nil {
 		t.Fatalf("interface 3 inherits %v, and interface 2 %v", got, m.Inherited(2))
 	}
-	m.Disinherit(m.clock, 3)
+	m.DropInherited(m.clock, 3)
 	m.wait(0)
 	m.expect(streamA, 1, 2)
 	m.expect(streamB, 1)

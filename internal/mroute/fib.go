@@ -9,7 +9,6 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
@@ -32,14 +31,10 @@ var noRoute = []unix.Errno{unix.ENETUNREACH, unix.EHOSTUNREACH, unix.EACCES, uni
 type fib struct {
 	requests, notices int
 	reply             []byte
-
-	links *netlink.Handle
-	table uint32 // the multicast table's number
-	vrf   int    // the ifindex of the VRF with that number, or 0
 }
 
-func openFIB(table uint32) (*fib, error) {
-	f := &fib{requests: -1, notices: -1, reply: make([]byte, replyBuffer), table: table}
+func openFIB() (*fib, error) {
+	f := &fib{requests: -1, notices: -1, reply: make([]byte, replyBuffer)}
 	if err := f.open(); err != nil {
 		return nil, errors.Join(fmt.Errorf("follow unicast routes: %w", err), f.close())
 	}
@@ -68,17 +63,10 @@ func (f *fib) open() (err error) {
 			return os.NewSyscallError("NETLINK_ADD_MEMBERSHIP", err)
 		}
 	}
-	if f.links, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
-		return err
-	}
-	return f.findVRF()
+	return nil
 }
 
 func (f *fib) close() error {
-	if f.links != nil {
-		f.links.Close()
-		f.links = nil
-	}
 	return errors.Join(closeFD(&f.requests), closeFD(&f.notices))
 }
 
@@ -88,19 +76,19 @@ func (f *fib) nextNotice() error {
 	switch {
 	case errors.Is(err, unix.EAGAIN):
 		return errDrained
-	case errors.Is(err, unix.ENOBUFS): // an overrun says as much as the notices it lost
+	case errors.Is(err, unix.ENOBUFS): // lost notices are a sign of change too
 		return nil
 	}
 	return os.NewSyscallError("read a route notice", err)
 }
 
-func (f *fib) interfacesTo(source netip.Addr) ([]int, error) {
+func (f *fib) interfacesTo(source netip.Addr, vrf int) ([]int, error) {
 	request := nl.NewNetlinkRequest(unix.RTM_GETROUTE, 0)
 	// FIB_MATCH returns the whole route, not the one path that a hash picks.
 	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: unix.AF_INET6, Dst_len: 128, Flags: unix.RTM_F_FIB_MATCH}})
 	request.AddData(nl.NewRtAttr(unix.RTA_DST, source.AsSlice()))
-	if f.vrf != 0 {
-		request.AddData(nl.NewRtAttr(unix.RTA_OIF, nl.Uint32Attr(uint32(f.vrf))))
+	if vrf != 0 {
+		request.AddData(nl.NewRtAttr(unix.RTA_OIF, nl.Uint32Attr(uint32(vrf))))
 	}
 	attributes, refusal, err := f.ask(request, unix.SizeofRtMsg)
 	switch {

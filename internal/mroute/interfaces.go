@@ -11,25 +11,26 @@ import (
 // ErrNoSlot is AddInterface's answer when the kernel's table is full.
 var ErrNoSlot = errors.New("the kernel forwards multicast between at most 32 interfaces, and all 32 are in use")
 
-// AddInterface starts forwarding from and to an interface. Adding it again does nothing.
-func (t *Table) AddInterface(now deadline.Time, ifindex int) error {
+// AddInterface starts forwarding from and to an interface, which is in the VRF
+// of the given table unless that is zero. Adding it again does nothing.
+func (t *Table) AddInterface(now deadline.Time, ifindex int, vrfTable uint32) error {
 	t.now = now
 	if ifindex < 1 || ifindex > maxIfindex {
 		return fmt.Errorf("the kernel forwards multicast only on interface indexes 1 to %d, not %d: "+
 			"create the interface with a lower index", maxIfindex, ifindex)
 	}
-	if err := t.unicast.admit(ifindex); err != nil {
+	if err := t.checkVRF(vrfTable); err != nil {
 		return fmt.Errorf("forward multicast on interface %d: %w", ifindex, err)
 	}
 	if slot := t.slotOf(ifindex); slot >= 0 {
-		t.adoption.unclaimed &^= 1 << slot
+		t.adoption.absent &^= 1 << slot
 		return nil
 	}
 	slot, ok := t.freeSlot()
 	if !ok {
 		return ErrNoSlot
 	}
-	if err := t.scrub(slot); err != nil {
+	if err := t.purgeSlot(slot); err != nil {
 		return err
 	}
 	if err := t.cache.addInterface(slot, ifindex); err != nil {
@@ -53,7 +54,7 @@ func (t *Table) RemoveInterface(now deadline.Time, ifindex int) {
 		t.fail(fmt.Errorf("stop forwarding multicast on interface %d: %w", ifindex, err))
 	}
 	t.slots[slot] = 0
-	t.adoption.unclaimed &^= 1 << slot
+	t.adoption.absent &^= 1 << slot
 	delete(t.adoption.inherited, ifindex)
 	t.updateAll()
 }
@@ -69,7 +70,7 @@ func (t *Table) slotOf(ifindex int) int {
 	return slices.Index(t.slots[:], ifindex)
 }
 
-// freeSlot takes the slots in turn, so that scrub seldom has anything left to do.
+// freeSlot takes the slots in turn, so that purgeSlot seldom has anything left to do.
 func (t *Table) freeSlot() (int, bool) {
 	for range maxSlots {
 		slot := t.nextSlot
@@ -81,9 +82,9 @@ func (t *Table) freeSlot() (int, bool) {
 	return 0, false
 }
 
-// scrub rewrites the entries that still name a free slot. It cannot keep to a
-// budget: the slot's next interface would get the streams of its last.
-func (t *Table) scrub(slot int) error {
+// purgeSlot rewrites the entries that still name a free slot. It must do them all
+// at once, or the slot's next interface would get the streams of the previous one.
+func (t *Table) purgeSlot(slot int) error {
 	for _, r := range t.routes {
 		if !r.adopted && !r.entry.forwardsThrough(slot) {
 			continue

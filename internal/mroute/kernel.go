@@ -20,35 +20,36 @@ var (
 		"run as root, or grant CAP_NET_RAW and CAP_NET_ADMIN")
 )
 
-// Kernel is the ownership of a network namespace's IPv6 multicast routing table,
-// with the sockets that tell where its streams should come from.
+// Kernel holds the socket that controls one of the kernel's IPv6 multicast
+// routing tables, and the sockets through which unicast routes are read.
 type Kernel struct {
+	number  uint32 // of the table
 	cache   *mrt6Socket
 	unicast *fib
 	found   *contents // by Adopt, for NewTable
 }
 
 // Open takes over a table of the calling thread's network namespace, and clears
-// whatever earlier owners left in it.
+// whatever earlier programs left in it.
 func Open(table uint32) (*Kernel, error) {
 	cache, err := openMRT6(table)
 	if err != nil {
-		return nil, explain(err)
+		return nil, withCure(err)
 	}
-	unicast, err := openFIB(table)
+	unicast, err := openFIB()
 	if err != nil {
 		return nil, errors.Join(err, cache.close())
 	}
-	return &Kernel{cache: cache, unicast: unicast}, nil
+	return &Kernel{number: table, cache: cache, unicast: unicast}, nil
 }
 
-// Adopt goes on with a table as it is. It takes over owner, a duplicate of an
+// Adopt goes on with a table as it is. It takes over tableFD, a duplicate of an
 // earlier Kernel's UpcallFD, and closes it if it fails.
-func Adopt(table uint32, owner int) (*Kernel, error) {
-	k := &Kernel{cache: &mrt6Socket{fd: owner}}
+func Adopt(table uint32, tableFD int) (*Kernel, error) {
+	k := &Kernel{number: table, cache: &mrt6Socket{fd: tableFD}}
 	var err error
 	if k.found, err = k.cache.read(table); err == nil {
-		k.unicast, err = openFIB(table)
+		k.unicast, err = openFIB()
 	}
 	if err != nil {
 		return nil, errors.Join(err, closeFD(&k.cache.fd))
@@ -56,11 +57,11 @@ func Adopt(table uint32, owner int) (*Kernel, error) {
 	return k, nil
 }
 
-// Release empties and gives up the table of owner, a duplicate of a Kernel's
-// UpcallFD, and closes owner.
-func Release(owner int) error { return (&mrt6Socket{fd: owner}).close() }
+// Release empties and gives up the table of tableFD, a duplicate of a Kernel's
+// UpcallFD, and closes tableFD.
+func Release(tableFD int) error { return (&mrt6Socket{fd: tableFD}).close() }
 
-func explain(err error) error {
+func withCure(err error) error {
 	var errno unix.Errno
 	if !errors.As(err, &errno) {
 		return err

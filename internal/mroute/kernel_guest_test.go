@@ -127,7 +127,7 @@ func TestKernelSlots(t *testing.T) {
 		r.add(ifindex)
 	}
 	late := r.connect("late0")
-	if err := r.AddInterface(r.clock, late.Index); !errors.Is(err, ErrNoSlot) {
+	if err := r.AddInterface(r.clock, late.Index, 0); !errors.Is(err, ErrNoSlot) {
 		t.Fatalf("the 33rd interface: %v", err)
 	}
 	r.join(r.left, true)
@@ -138,7 +138,7 @@ func TestKernelSlots(t *testing.T) {
 	harness.Check(t, deleted.Delete())
 	r.expect(streamA, r.up, r.left)
 	r.RemoveInterface(r.clock, deleted.Index)
-	if err := r.AddInterface(r.clock, deleted.Index); !errors.Is(err, errNoDevice) {
+	if err := r.AddInterface(r.clock, deleted.Index, 0); !errors.Is(err, errNoDevice) {
 		t.Fatalf("a deleted device: %v", err)
 	}
 	r.right = late

@@ -15,7 +15,7 @@ func TestOpenErrorsNameTheirCause(t *testing.T) {
 		unix.EPERM:       ErrNotPermitted,
 		unix.EMFILE:      nil,
 	} {
-		err := explain(os.NewSyscallError("MRT6_INIT", errno))
+		err := withCure(os.NewSyscallError("MRT6_INIT", errno))
 		for _, sentinel := range []error{ErrUnsupported, ErrTaken, ErrNotPermitted} {
 			if errors.Is(err, sentinel) != errors.Is(want, sentinel) || !errors.Is(err, errno) {
 				t.Errorf("%v became %q, want %v", errno, err, want)

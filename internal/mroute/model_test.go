@@ -117,12 +117,10 @@ func (m *model) nextUpcall() (upcall, error) {
 	return take(&m.upcalls, 1)[0], nil
 }
 
-func (m *model) interfacesTo(netip.Addr) ([]int, error) {
+func (m *model) interfacesTo(netip.Addr, int) ([]int, error) {
 	m.lookups++
 	return slices.Clone(m.paths), m.failure
 }
-
-func (m *model) admit(int) error { return nil }
 
 func (m *model) nextNotice() error {
 	if m.notices == 0 {
@@ -135,7 +133,7 @@ func (m *model) nextNotice() error {
 func (m *model) add(ifindexes ...int) {
 	m.t.Helper()
 	for _, ifindex := range ifindexes {
-		if err := m.AddInterface(m.clock, ifindex); err != nil {
+		if err := m.AddInterface(m.clock, ifindex, 0); err != nil {
 			m.t.Fatal(err)
 		}
 	}
@@ -143,7 +141,7 @@ func (m *model) add(ifindexes ...int) {
 
 func (m *model) join(ifindex int, key Key, joined bool) {
 	m.joins[join{ifindex, key}] = joined
-	m.Refresh(ifindex, key.Source, key.Group)
+	m.Reconsider(ifindex, key.Source, key.Group)
 }
 
 func (m *model) packet(ifindex int, key Key) {

@@ -15,7 +15,7 @@ import (
 var ErrLimit = errors.New("the limit on multicast routes is reached")
 
 type route struct {
-	deadline.Slot // in Table.checks
+	deadline.Position // in Table.checks
 
 	key      Key
 	source   *source
@@ -23,10 +23,10 @@ type route struct {
 	incoming int   // the ifindex that passes the reverse-path check, or 0
 	entry    entry // as last written
 
-	stale     bool // the kernel may not hold what it should
-	adopted   bool // not written since, so it may name empty slots, which a dump hides
-	postponed bool // in Table.backlog
-	drop      *list.Element
+	stale     bool          // the kernel may not hold what it should
+	adopted   bool          // still as an earlier agent wrote it, so it may name free slots that a dump does not show
+	postponed bool          // in Table.backlog
+	inDrops   *list.Element // its place in Table.drops, if it has no outputs
 
 	created    deadline.Time
 	lastActive deadline.Time
@@ -56,8 +56,8 @@ func (t *Table) ReadUpcalls(now deadline.Time) {
 
 func (t *Table) resolve(u upcall) {
 	if u.key.Source.IsUnspecified() {
-		// The kernel would take even a drop entry for (*,G). Left alone, it
-		// discards the packets.
+		// The kernel would read an entry for this source as (*,G), which hides all
+		// new sources of the group. Without an entry it discards the packets.
 		return
 	}
 	r := t.routes[u.key]
@@ -90,7 +90,7 @@ func (t *Table) makeRoom(r *route) bool {
 	}
 	oldest := t.drops.Front()
 	if oldest == nil {
-		t.report(fmt.Errorf("%w (%d): not forwarding %v", ErrLimit, t.options.Limit, r.key))
+		t.passOn(fmt.Errorf("%w (%d): not forwarding %v", ErrLimit, t.options.Limit, r.key))
 		return false
 	}
 	victim, _ := oldest.Value.(*route)
@@ -162,10 +162,11 @@ func isGlobalSource(source netip.Addr) bool { return source.IsGlobalUnicast() &&
 // reversePath picks one of our interfaces among the paths to the source: the one
 // on which the stream arrived if it can. It returns 0 if there is none.
 func (t *Table) reversePath(r *route) int {
-	if slices.Contains(r.source.paths, r.arrival) && t.slotOf(r.arrival) >= 0 {
+	paths := t.pathsTo(r.source)
+	if slices.Contains(paths, r.arrival) && t.slotOf(r.arrival) >= 0 {
 		return r.arrival
 	}
-	for _, ifindex := range r.source.paths {
+	for _, ifindex := range paths {
 		if t.slotOf(ifindex) >= 0 {
 			return ifindex
 		}
@@ -197,11 +198,11 @@ func (t *Table) write(r *route, incoming int, e entry) {
 
 func (t *Table) setEvictable(r *route, evictable bool) {
 	switch {
-	case evictable && r.drop == nil:
-		r.drop = t.drops.PushBack(r)
-	case !evictable && r.drop != nil:
-		t.drops.Remove(r.drop)
-		r.drop = nil
+	case evictable && r.inDrops == nil:
+		r.inDrops = t.drops.PushBack(r)
+	case !evictable && r.inDrops != nil:
+		t.drops.Remove(r.inDrops)
+		r.inDrops = nil
 	}
 }
 

@@ -75,7 +75,7 @@ func (r *router) connect(name string) *cable {
 func (r *router) add(ifindexes ...int) {
 	r.t.Helper()
 	for _, ifindex := range ifindexes {
-		harness.Check(r.t, r.AddInterface(r.clock, ifindex))
+		harness.Check(r.t, r.AddInterface(r.clock, ifindex, 0))
 	}
 }
 
@@ -95,7 +95,7 @@ func (r *router) ip(commands ...string) {
 
 func (r *router) join(c *cable, joined bool) {
 	r.joins[join{c.Index, anySource}] = joined
-	r.Refresh(c.Index, netip.Addr{}, group)
+	r.Reconsider(c.Index, netip.Addr{}, group)
 }
 
 // turn is one turn of an event loop, in which settleDelay passes.

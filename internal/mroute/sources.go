@@ -21,9 +21,10 @@ const (
 
 // source caches the unicast route to an address, for as long as it has streams.
 type source struct {
-	address netip.Addr
-	paths   []int // ifindexes, ours or not
-	routes  routeSet
+	address  netip.Addr
+	paths    []int // ifindexes, ours or not
+	lookedUp bool
+	routes   routeSet
 }
 
 // recheck is the state of the pass that looks every source up again.
@@ -77,17 +78,26 @@ func (t *Table) sourceFor(address netip.Addr) *source {
 	s := t.sources[address]
 	if s == nil {
 		s = &source{address: address, routes: routeSet{}}
-		t.lookUp(s)
 	}
 	return s
 }
 
+// pathsTo looks a source up when it is first needed. An adopted table has
+// sources before it is told of its VRF, so any earlier would be too early.
+func (t *Table) pathsTo(s *source) []int {
+	if !s.lookedUp {
+		t.lookUp(s)
+	}
+	return s.paths
+}
+
 // lookUp reports whether the paths to s have changed. On failure they stay.
 func (t *Table) lookUp(s *source) bool {
+	s.lookedUp = true
 	if !isGlobalSource(s.address) {
 		return false
 	}
-	paths, err := t.unicast.interfacesTo(s.address)
+	paths, err := t.unicast.interfacesTo(s.address, t.vrf)
 	if err != nil {
 		t.fail(fmt.Errorf("look up the route to %v: %w", s.address, err))
 		t.scheduleRecheck(retryDelay)

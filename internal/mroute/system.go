@@ -21,9 +21,8 @@ type forwardingCache interface {
 // unicastRoutes is the kernel's unicast table, as a Table needs it.
 type unicastRoutes interface {
 	// interfacesTo returns the interface of each path of the route to source.
-	interfacesTo(source netip.Addr) ([]int, error)
-	// admit says why an interface cannot be in the multicast table, if so.
-	admit(ifindex int) error
+	// It looks in the VRF with that ifindex, unless that is zero.
+	interfacesTo(source netip.Addr, vrf int) ([]int, error)
 	// nextNotice consumes one sign that routes or slots may have changed.
 	nextNotice() error // errDrained
 }

@@ -82,6 +82,8 @@ type Table struct {
 	options Options
 	stats   Statistics
 	now     deadline.Time // the latest time that a caller gave
+	number  uint32        // of the kernel's table
+	vrf     int           // the ifindex of the VRF with that number, or 0
 
 	slots    [maxSlots]int // the ifindex in each; 0 if free
 	nextSlot int           // where the search for a free one starts
@@ -102,6 +104,7 @@ type Table struct {
 // then it changes no entry until InterfacesKnown.
 func NewTable(k *Kernel, options Options) *Table {
 	t := newTable(k.cache, k.unicast, options)
+	t.number = k.number
 	if k.found != nil {
 		t.adopt(k.found)
 		k.found = nil
@@ -121,9 +124,9 @@ func newTable(cache forwardingCache, unicast unicastRoutes, options Options) *Ta
 	}
 }
 
-// Refresh says that Wants may have changed for a stream on an interface. The
+// Reconsider says that Wants may have changed for a stream on an interface. The
 // zero source stands for every source of the group.
-func (t *Table) Refresh(ifindex int, source, group netip.Addr) {
+func (t *Table) Reconsider(ifindex int, source, group netip.Addr) {
 	if t.slotOf(ifindex) < 0 {
 		return
 	}
@@ -144,16 +147,16 @@ func (t *Table) Refresh(ifindex int, source, group netip.Addr) {
 	}
 }
 
-// RefreshInterface says that Wants may have changed for any stream on an interface.
-func (t *Table) RefreshInterface(now deadline.Time, ifindex int) {
+// ReconsiderInterface says that Wants may have changed for any stream on an interface.
+func (t *Table) ReconsiderInterface(now deadline.Time, ifindex int) {
 	t.now = now
 	if t.slotOf(ifindex) >= 0 {
 		t.updateAll()
 	}
 }
 
-// RefreshAll decides every route again. Those that come out the same are not rewritten.
-func (t *Table) RefreshAll(now deadline.Time) {
+// ReconsiderAll decides every route again. Those that come out the same are not rewritten.
+func (t *Table) ReconsiderAll(now deadline.Time) {
 	t.now = now
 	t.updateAll()
 }
@@ -218,10 +221,10 @@ func (t *Table) Statistics() Statistics {
 // fail records a failed request to the kernel.
 func (t *Table) fail(err error) {
 	t.stats.KernelErrors++
-	t.report(err)
+	t.passOn(err)
 }
 
-func (t *Table) report(err error) {
+func (t *Table) passOn(err error) {
 	if t.options.OnError != nil {
 		t.options.OnError(err)
 	}

@@ -30,7 +30,7 @@ func TestOutputsFollowListeners(t *testing.T) {
 
 	clear(m.joins)
 	before := m.writes
-	m.RefreshInterface(m.clock, 3)
+	m.ReconsiderInterface(m.clock, 3)
 	m.expect(streamB, 1)
 	if writes := m.writes - before; writes != 1 {
 		t.Errorf("%d writes for one changed entry", writes)
@@ -207,7 +207,7 @@ func TestReusedSlotInheritsNoStream(t *testing.T) {
 		m.add(ifindex)
 	}
 	m.add(2)
-	if err := m.AddInterface(m.clock, 33); !errors.Is(err, ErrNoSlot) {
+	if err := m.AddInterface(m.clock, 33, 0); !errors.Is(err, ErrNoSlot) {
 		t.Fatalf("the 33rd interface: %v", err)
 	}
 	for n := range streams {
@@ -225,7 +225,7 @@ func TestReusedSlotInheritsNoStream(t *testing.T) {
 func TestIfindexMustFitSixteenBits(t *testing.T) {
 	m := newModel(t, testLimit)
 	m.add(65535)
-	if err := m.AddInterface(m.clock, 65536); err == nil || !strings.Contains(err.Error(), "1 to 65535") {
+	if err := m.AddInterface(m.clock, 65536, 0); err == nil || !strings.Contains(err.Error(), "1 to 65535") {
 		t.Errorf("got %v", err)
 	}
 }

@@ -1,61 +1,36 @@
 package mroute
 
 import (
-	"errors"
 	"fmt"
 
-	"github.com/vishvananda/netlink"
+	"github.com/mld-agent/mld-agent/internal/deadline"
 )
 
-// admit refuses an interface whose packets the kernel gives to another table.
-func (f *fib) admit(ifindex int) error {
-	link, err := f.links.LinkByIndex(ifindex)
-	if errors.As(err, new(netlink.LinkNotFoundError)) {
-		return errNoDevice
-	} else if err != nil {
-		return fmt.Errorf("find its VRF: %w", err)
+// UpdateVRF says that a VRF device with the given table exists, or no longer does.
+// If the table is ours, sources are looked up in that VRF's routes.
+func (t *Table) UpdateVRF(now deadline.Time, ifindex int, table uint32, present bool) {
+	t.now = now
+	switch {
+	case present && table == t.number && table != DefaultTable && t.vrf != ifindex:
+		t.vrf = ifindex
+	case !present && t.vrf == ifindex:
+		t.vrf = 0
+	default:
+		return
 	}
-	if vrf, ok := link.Attrs().Slave.(*netlink.VrfSlave); ok {
-		if vrf.Table != f.table {
-			return fmt.Errorf("it is in the VRF of table %d, but the agent forwards in table %d: "+
-				"run an agent with --mrt6-table %[1]d for that VRF", vrf.Table, f.table)
-		}
-		f.vrf = link.Attrs().MasterIndex
-		return nil
-	}
-	if err := f.findVRF(); err != nil {
-		return err
-	}
-	if f.vrf != 0 {
-		return fmt.Errorf("it is in no VRF, but the agent forwards in table %d, which is a VRF's: "+
-			"move it into that VRF, or leave it to an agent without --mrt6-table", f.table)
-	}
-	return nil
+	t.scheduleRecheck(0)
 }
 
-// findVRF looks for the VRF that has the table's number, which may come and go.
-func (f *fib) findVRF() error {
-	if f.table == DefaultTable {
+// checkVRF refuses an interface whose packets the kernel gives to another table.
+func (t *Table) checkVRF(vrfTable uint32) error {
+	switch {
+	case vrfTable != 0 && vrfTable != t.number:
+		return fmt.Errorf("it is in the VRF of table %d, but the agent forwards in table %d: "+
+			"run an agent with --mrt6-table %[1]d for that VRF", vrfTable, t.number)
+	case vrfTable == 0 && t.vrf != 0:
+		return fmt.Errorf("it is in no VRF, but the agent forwards in table %d, which is a VRF's: "+
+			"move it into that VRF, or leave it to an agent without --mrt6-table", t.number)
+	default:
 		return nil
 	}
-	hasTable := func(link netlink.Link) bool {
-		vrf, ok := link.(*netlink.Vrf)
-		return ok && vrf.Table == f.table
-	}
-	if f.vrf != 0 {
-		if link, err := f.links.LinkByIndex(f.vrf); err == nil && hasTable(link) {
-			return nil
-		}
-	}
-	links, err := f.links.LinkList()
-	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
-		return fmt.Errorf("list the VRFs: %w", err)
-	}
-	f.vrf = 0
-	for _, link := range links {
-		if hasTable(link) {
-			f.vrf = link.Attrs().Index
-		}
-	}
-	return nil
 }

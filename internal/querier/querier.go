@@ -18,9 +18,10 @@ type Election struct {
 	nextQuery   deadline.Time
 	startupLeft int
 
-	// The leader is the querier, unless this router is. The runner-up is the
-	// last router heard that beats this one but not the leader. The RFC's
-	// single timer cannot tell who queries after the leader has gone.
+	// The leader is the other router that is querier, if there is one. The
+	// runner-up is the last router heard whose address lies between the leader's
+	// and ours. It takes over when the leader falls silent, and the RFC's single
+	// timer would not tell us so.
 	leader, runnerUp rival
 }
 
@@ -34,12 +35,34 @@ type rival struct {
 
 func (r *rival) present() bool { return r.address.IsValid() }
 
+// state is one of the states of the diagram in RFC 2710 §6, which MLDv2 keeps
+// (RFC 3810 §7.6.2).
+type state uint8
+
+const (
+	initial state = iota // without an address, and no querier heard
+	querier
+	nonQuerier
+)
+
+func (e *Election) state() state {
+	switch {
+	case e.leader.present():
+		return nonQuerier
+	case e.address.IsValid():
+		return querier
+	default:
+		return initial
+	}
+}
+
 // New returns an election in which this router only observes, until Start.
 func New(version mld.Version, timers mld.Timers) *Election {
 	return &Election{version: version, configured: timers}
 }
 
-// Start enters the election as querier, with the first start-up query due now.
+// Start is the arc from Initial to Querier: send general query, start initial
+// general query timer. The next Advance returns that query.
 func (e *Election) Start(now deadline.Time, address netip.Addr) {
 	e.address, e.leader, e.runnerUp = address, rival{}, rival{}
 	e.nextQuery = now
@@ -64,7 +87,7 @@ func (e *Election) Stop() { e.address = netip.Addr{} }
 func (e *Election) Address() netip.Addr { return e.address }
 
 // IsQuerier reports whether this router is the querier.
-func (e *Election) IsQuerier() bool { return e.address.IsValid() && !e.leader.present() }
+func (e *Election) IsQuerier() bool { return e.state() == querier }
 
 // Querier returns the querier's address, or the zero Addr if there is none.
 func (e *Election) Querier() netip.Addr {
@@ -82,48 +105,62 @@ func (e *Election) Timers() mld.Timers {
 	return e.configured
 }
 
-// Hear takes a valid query of any kind and version.
+// Hear takes a valid query of any kind and version. It holds the arcs for "query
+// received from a router with a lower IP address".
 func (e *Election) Hear(now deadline.Time, from netip.Addr, query *mld.Message) {
-	if e.address.IsValid() && !from.Less(e.address) {
-		return
+	switch {
+	case e.address.IsValid() && !from.Less(e.address): // from a higher address: no arc
+	case e.state() != nonQuerier: // Querier to Non-Querier
+		e.startupLeft = 0
+		e.leader = e.rivalOf(now, from, query) // start other querier present timer
+	case e.leader.address.Less(from): // Non-Querier to Non-Querier, but the querier is still the lowest
+		e.runnerUp = e.rivalOf(now, from, query) // start other querier present timer
+	default: // Non-Querier to Non-Querier
+		e.leader, e.runnerUp = e.rivalOf(now, from, query), rival{} // start other querier present timer
 	}
-	e.startupLeft = 0
+}
+
+func (e *Election) rivalOf(now deadline.Time, from netip.Addr, query *mld.Message) rival {
 	timers := e.configured.Adopt(query)
-	heard := rival{address: from, timers: timers, expiry: now.Add(timers.OtherQuerierTimeout())}
-	heard.stated = mld.Message{Robustness: query.Robustness, QueryInterval: query.QueryInterval}
-	if e.leader.present() && e.leader.address.Less(from) {
-		e.runnerUp = heard
-	} else {
-		e.leader, e.runnerUp = heard, rival{}
+	return rival{
+		address: from, timers: timers, expiry: now.Add(timers.OtherQuerierTimeout()),
+		stated: mld.Message{Robustness: query.Robustness, QueryInterval: query.QueryInterval},
 	}
 }
 
 // Next returns when Advance has work to do.
 func (e *Election) Next() deadline.Time {
-	switch {
-	case e.leader.present():
+	switch e.state() {
+	case nonQuerier:
 		return e.leader.expiry
-	case e.address.IsValid():
+	case querier:
 		return e.nextQuery
 	default:
 		return deadline.Never
 	}
 }
 
-// Advance runs the timers, and returns a General Query if one is due.
+// Advance holds the arcs for the timers, and returns a General Query if one is due.
 func (e *Election) Advance(now deadline.Time) (query mld.Message, send bool) {
-	for e.leader.present() && e.leader.expiry <= now {
+	switch {
+	case now < e.Next():
+		return mld.Message{}, false
+	case e.state() == nonQuerier: // "other querier present timer expired": to Querier, unless a runner-up is present
 		e.leader, e.runnerUp = e.runnerUp, rival{}
 		e.nextQuery = now
+		return e.Advance(now) // send general query, start general query timer
+	default: // Querier, "query timer expired"
+		e.startQueryTimer(now)                                   // start general query timer
+		return e.configured.Query(e.version, netip.Addr{}), true // send general query
 	}
-	if !e.IsQuerier() || now < e.nextQuery {
-		return mld.Message{}, false
-	}
+}
+
+// startQueryTimer spaces the first queries by the Startup Query Interval.
+func (e *Election) startQueryTimer(now deadline.Time) {
 	interval := e.configured.QueryInterval
 	if e.startupLeft > 1 {
 		e.startupLeft--
 		_, interval = e.configured.Startup()
 	}
 	e.nextQuery = now.Add(interval)
-	return e.configured.Query(e.version, netip.Addr{}), true
 }

@@ -14,7 +14,7 @@ import (
 
 // link observes one link, and turns what its router gives back into events.
 type link struct {
-	deadline.Slot
+	deadline.Position
 	replay *replay
 	name   string
 	router *router.Router

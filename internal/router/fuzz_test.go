@@ -43,7 +43,7 @@ func FuzzRouter(f *testing.F) {
 		if election := r.Election(); election.Querier() != election.Address() {
 			t.Fatalf("the silent %v is still querier", election.Querier())
 		}
-		r.Close(notify.LinkLoss)
+		r.Close(r.now, notify.LinkLoss)
 		if r.check(); len(r.view) > 0 {
 			t.Fatalf("%v outlasts the link", r.view)
 		}
@@ -111,7 +111,7 @@ func (r *fuzzedRouter) step(action, who, argument byte) {
 	case 11:
 		r.SetAddress(r.now, []netip.Addr{self, lowest, {}}[argument%3])
 	case 12:
-		r.Forget(r.now, prefixes(group))
+		r.ClearGroups(r.now, prefixes(group))
 	case 13:
 		next := fuzzedConfig(argument) // a lower limit keeps what is there, so the limits stay
 		next.Version, next.MaxGroups, next.MaxSources, next.MaxListeners = r.config.Version, r.config.MaxGroups, r.config.MaxSources, r.config.MaxListeners

@@ -62,7 +62,7 @@ func (r *rig) reconfigure(options ...func(*router.Config)) *rig {
 }
 
 func (r *rig) clear(groups ...netip.Addr) *rig {
-	r.Forget(r.clock(), prefixes(groups...))
+	r.ClearGroups(r.clock(), prefixes(groups...))
 	return r.drain()
 }
 
@@ -87,7 +87,7 @@ func TestStaticGroupOutlastsListeners(t *testing.T) {
 	if view, _ := r.Group(r.clock(), groupG); !view.Static || len(view.Sources) != 1 || !view.Sources[0].Static {
 		t.Fatalf("shown as %+v", view)
 	}
-	r.Close(notify.LinkLoss)
+	r.Close(r.clock(), notify.LinkLoss)
 	r.drain().want("-a link")
 }
 

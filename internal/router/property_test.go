@@ -108,7 +108,7 @@ func TestChangesReplayToThePermittedEntries(outer *testing.T) {
 			case 8:
 				r.Receive(r.clock(), &mld.Packet{Source: lower, Message: mld.DefaultTimers().Query(mld.V2, group)})
 			case 9:
-				r.Forget(r.clock(), prefixes(group))
+				r.ClearGroups(r.clock(), prefixes(group))
 			case 10:
 				r.config = drawConfig(t)
 				r.Reconfigure(r.clock(), r.config)
@@ -124,7 +124,7 @@ func TestChangesReplayToThePermittedEntries(outer *testing.T) {
 				r.Advance(r.Next())
 			}
 		}
-		r.Close(notify.LinkLoss)
+		r.Close(r.clock(), notify.LinkLoss)
 		r.config.Static = nil
 		if view.replay(t, r); len(view) > 0 {
 			t.Fatalf("%v outlasts the link", view)

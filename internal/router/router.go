@@ -17,7 +17,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
-// Output collects what a router gives back. Its owner drains it.
+// Output collects what a router gives back. The caller drains it.
 type Output struct {
 	membership.Output
 	Ignored []Ignored
@@ -37,14 +37,15 @@ type Ignored struct {
 // Router is the state of one link. Until it has an address it sends nothing,
 // and follows the queriers that it hears.
 type Router struct {
-	config   Config
-	ssmFlags [16]bool // of config.SSMRange
-	out      *Output
-	address  netip.Addr
-	election *querier.Election
-	table    *membership.Table
-	static   map[netip.Addr]*staticGroup
-	learned  deadline.Time // when learning ends; Never once it has
+	config       Config
+	ssmFlags     [16]bool // of config.SSMRange
+	out          *Output
+	address      netip.Addr
+	election     *querier.Election
+	table        Table
+	snapshot     *snapshot // promised to subscribers, and not yet copied
+	static       map[netip.Addr]*staticGroup
+	learningEnds deadline.Time // Never once learning has ended
 }
 
 // New returns a router that appends to out, starting with its static groups.
@@ -57,8 +58,9 @@ func New(now deadline.Time, config Config, out *Output) *Router {
 		static:   map[netip.Addr]*staticGroup{},
 	}
 	r.table = membership.New(config.Config, config.Timers, r.config.permits, &out.Output)
-	r.learnFor(now, config.Timers.ListeningInterval()) // an observer waits for somebody else's queries
-	r.setStatic(now, config.PermittedStatic())
+	// Without an address the router cannot ask, so it must wait for another router's queries.
+	r.learnFor(now, config.Timers.ListeningInterval())
+	r.setStatic(now, config.PermittedStatic(), notify.Policy)
 	return r
 }
 
@@ -66,14 +68,14 @@ func New(now deadline.Time, config Config, out *Output) *Router {
 func (r *Router) Election() *querier.Election { return r.election }
 
 // Table returns the groups that have been learned, without the static ones.
-func (r *Router) Table() *membership.Table { return r.table }
+func (r *Router) Table() Table { return r.table }
 
 // Learning reports whether listeners may exist that have not had the time to report.
-func (r *Router) Learning() bool { return r.learned != deadline.Never }
+func (r *Router) Learning() bool { return r.learningEnds != deadline.Never }
 
 func (r *Router) learnFor(now deadline.Time, d time.Duration) {
-	r.learned = now.Add(d)
-	r.table.LearnUntil(r.learned)
+	r.learningEnds = now.Add(d)
+	r.table.LearnUntil(r.learningEnds)
 }
 
 // SetAddress gives the router a link-local address to query from, or takes it
@@ -104,38 +106,36 @@ func (r *Router) Receive(now deadline.Time, packet *mld.Packet) { r.receive(now,
 func (r *Router) ReceiveExcess(now deadline.Time, packet *mld.Packet) { r.receive(now, packet, true) }
 
 func (r *Router) receive(now deadline.Time, packet *mld.Packet, refreshOnly bool) {
-	first := len(r.out.Changes)
-	if packet.Type.IsQuery() {
-		r.hearQuery(now, packet)
-	} else {
-		r.hearReport(now, packet, refreshOnly)
-	}
-	r.mergeStatic(first)
+	r.change(func(table *membership.Table) {
+		if packet.Type.IsQuery() {
+			r.hearQuery(now, table, packet)
+		} else {
+			r.hearReport(now, table, packet, refreshOnly)
+		}
+	})
 }
 
-func (r *Router) hearQuery(now deadline.Time, packet *mld.Packet) {
+func (r *Router) hearQuery(now deadline.Time, table *membership.Table, packet *mld.Packet) {
 	if packet.Source == r.address {
 		return // our own, reflected by the link
 	}
 	r.election.Hear(now, packet.Source, &packet.Message)
 	r.AdvanceElection(now)
-	r.table.HearQuery(now, &packet.Message)
+	table.HearQuery(now, &packet.Message)
 }
 
 // Next returns when Advance has work to do.
 func (r *Router) Next() deadline.Time {
-	return min(r.election.Next(), r.table.Next(), r.learned)
+	return min(r.election.Next(), r.table.Next(), r.learningEnds)
 }
 
 // Advance runs the timers that are due. If they are many it stops early, and
 // Next stays due.
 func (r *Router) Advance(now deadline.Time) {
 	r.AdvanceElection(now)
-	first := len(r.out.Changes)
-	r.table.Advance(now)
-	r.mergeStatic(first)
-	if r.learned <= now {
-		r.learned = deadline.Never
+	r.change(func(table *membership.Table) { table.Advance(now) })
+	if r.learningEnds <= now {
+		r.learningEnds = deadline.Never
 	}
 }
 
@@ -148,34 +148,32 @@ func (r *Router) AdvanceElection(now deadline.Time) {
 }
 
 // Close withdraws everything, static groups included.
-func (r *Router) Close(reason notify.Reason) {
-	first := len(r.out.Changes)
-	r.config.Static = nil
-	r.table.Clear(reason)
-	r.mergeStatic(first)
-	for _, group := range r.staticGroups() {
-		r.announce(group, reason)
-	}
+func (r *Router) Close(now deadline.Time, reason notify.Reason) {
+	r.change(func(table *membership.Table) {
+		r.config.Static = nil
+		table.Clear(reason)
+	})
+	r.setStatic(now, nil, reason)
 }
 
-// Forget withdraws the selected groups that were learned, and asks for them
+// ClearGroups withdraws the selected groups that were learned, and asks for them
 // again. It returns their number.
-func (r *Router) Forget(now deadline.Time, groups selector.Prefixes) (count int) {
-	first := len(r.out.Changes)
-	for _, group := range r.table.Addresses() {
-		if groups.Selects(group) {
-			r.table.Withdraw(now, group, notify.Cleared, func(netip.Addr) bool { return false })
-			count++
+func (r *Router) ClearGroups(now deadline.Time, groups selector.Prefixes) (count int) {
+	r.change(func(table *membership.Table) {
+		for _, group := range table.Addresses() {
+			if groups.Selects(group) {
+				table.Withdraw(now, group, notify.Cleared, func(netip.Addr) bool { return false })
+				count++
+			}
 		}
-	}
-	r.mergeStatic(first)
+	})
 	r.relearn(now, false)
 	return count
 }
 
-// relearn waits for the answers to a General Query. Unless one has just been
-// asked it sends one out of turn, even as non-querier: coming from a higher
-// address, it leaves the election as it is.
+// relearn starts a new period of learning, and sends a General Query unless the
+// caller just has. Even a non-querier sends it. Its address is higher than the
+// querier's, so the election stays as it is.
 func (r *Router) relearn(now deadline.Time, asked bool) {
 	timers := r.election.Timers()
 	wait := timers.ListeningInterval()
@@ -186,7 +184,7 @@ func (r *Router) relearn(now deadline.Time, asked bool) {
 		}
 	}
 	if r.Learning() {
-		wait = max(wait, r.learned.Sub(now))
+		wait = max(wait, r.learningEnds.Sub(now))
 	}
 	r.learnFor(now, wait)
 }
@@ -196,23 +194,24 @@ func (r *Router) relearn(now deadline.Time, asked bool) {
 func (r *Router) Reconfigure(now deadline.Time, config Config) {
 	old := r.config
 	r.config, r.ssmFlags = config, flagsOf(config.SSMRange)
-	r.setStatic(now, config.PermittedStatic())
-	r.table.Reconfigure(config.Config)
+	r.setStatic(now, config.PermittedStatic(), notify.Policy)
+	r.change(func(table *membership.Table) { table.Reconfigure(config.Config) })
 	r.election.Reconfigure(now, config.Version, config.Timers)
 	sent := len(r.out.Messages)
 	r.SetAddress(now, r.address)
 	r.AdvanceElection(now)
 	r.relearn(now, len(r.out.Messages) > sent)
 
-	first := len(r.out.Changes)
-	for _, group := range r.table.Addresses() {
-		r.table.Withdraw(now, group, notify.Policy, func(source netip.Addr) bool { return config.permits(source, group) })
-		// The table does not record how it came by an entry, so ask who still wants it.
-		mapped := config.mappedSources(group)
-		mayBeV1 := len(mapped) > 0 || r.table.HasOlderHost(now, group)
-		if !slices.Equal(old.mappedSources(group), mapped) || config.IgnoreV1 && !old.IgnoreV1 && mayBeV1 {
-			r.table.Doubt(now, group)
+	r.change(func(table *membership.Table) {
+		for _, group := range table.Addresses() {
+			table.Withdraw(now, group, notify.Policy, func(source netip.Addr) bool { return config.permits(source, group) })
+			// The table does not know whether an entry came from an SSM mapping or an
+			// MLDv1 host. If those settings changed, it asks who still wants the group.
+			mapped := config.mappedSources(group)
+			mayBeV1 := len(mapped) > 0 || table.HasOlderHost(now, group)
+			if !slices.Equal(old.mappedSources(group), mapped) || config.IgnoreV1 && !old.IgnoreV1 && mayBeV1 {
+				table.QueryEverything(now, group)
+			}
 		}
-	}
-	r.mergeStatic(first)
+	})
 }

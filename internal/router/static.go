@@ -12,8 +12,8 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
-// Static groups lie on top of the table, which never sees them. What the link
-// wants is the merge of the two, and this file answers for that.
+// The membership table holds only what hosts have reported. This file adds the
+// configured static groups: a link wants whatever either of the two wants.
 
 // staticGroup is a group with a static filter.
 type staticGroup struct {
@@ -101,24 +101,27 @@ func (r *Router) staticGroups() []netip.Addr {
 	return slices.SortedFunc(maps.Keys(r.static), netip.Addr.Compare)
 }
 
-// setStatic replaces the static groups.
-func (r *Router) setStatic(now deadline.Time, static map[netip.Addr]filter.Filter) {
-	for group := range static {
-		if r.static[group] == nil {
-			r.static[group] = &staticGroup{announced: r.table.Filter(group), since: now}
+// setStatic replaces the static groups. Entries that go are given the reason.
+func (r *Router) setStatic(now deadline.Time, static map[netip.Addr]filter.Filter, reason notify.Reason) {
+	r.change(func(table *membership.Table) {
+		for group := range static {
+			if r.static[group] == nil {
+				r.static[group] = &staticGroup{announced: table.Filter(group), since: now}
+			}
 		}
-	}
-	r.config.Static = static
+		r.config.Static = static
+	})
 	for _, group := range r.staticGroups() {
-		r.announce(group, notify.Policy)
+		r.announce(group, reason)
 		if _, kept := static[group]; !kept {
 			delete(r.static, group)
 		}
 	}
 }
 
-// mergeStatic rewrites the table's changes from index first on: those of a
-// static group give way to the changes of its merge.
+// mergeStatic corrects the table's changes from index first on. The table does
+// not know that a static group stays wanted, so its changes to such a group are
+// replaced by the changes to the merged filter.
 func (r *Router) mergeStatic(first int) {
 	if len(r.static) == 0 {
 		return

@@ -129,7 +129,7 @@ func TestV2Scenarios(t *testing.T) {
 			r.record(mld.IsExclude, "").run(259*sec).record(mld.IsExclude, "").want("+*")
 			r.at(519*sec, "-* timeout")
 			r.record(mld.IsExclude, "").want("+*")
-			r.Table().Clear(notify.LinkLoss)
+			r.Close(r.clock(), notify.LinkLoss)
 			r.drain().want("-* link")
 		},
 		"an MLDv1 listener leaves": func(r *rig) {

@@ -97,7 +97,7 @@ func (s *Server) ListJoins(request *mldv1.ListJoinsRequest, stream grpc.ServerSt
 	return groupList[*mldv1.Join]{
 		addresses: s.Engine.JoinAddresses,
 		read: func(_ deadline.Time, name string, group netip.Addr) ([]*mldv1.Join, int) {
-			f := s.Engine.Join(name, group)
+			f := s.Engine.JoinFilter(name, group)
 			if f.IsNone() {
 				return nil, 0
 			}

@@ -17,6 +17,8 @@ type device struct {
 	name      string
 	mtu       int
 	problem   string
+	vrfTable  uint32
+	isVRF     bool
 	addresses map[netip.Addr]uint8 // link-local ones, with their IFA_F flags
 }
 
@@ -58,7 +60,18 @@ func (d devices) applyLink(present bool, data []byte) (int, error) {
 	}
 	dev := d[attrs.Index]
 	dev.name, dev.mtu, dev.problem = attrs.Name, attrs.MTU, linkProblem(attrs)
+	dev.vrfTable, dev.isVRF = vrfOf(link)
 	return attrs.Index, nil
+}
+
+func vrfOf(link netlink.Link) (table uint32, isVRF bool) {
+	if vrf, ok := link.(*netlink.Vrf); ok {
+		return vrf.Table, true
+	}
+	if member, ok := link.Attrs().Slave.(*netlink.VrfSlave); ok {
+		return member.Table, false
+	}
+	return 0, false
 }
 
 func linkProblem(attrs *netlink.LinkAttrs) string {
@@ -102,7 +115,7 @@ func (d devices) applyAddress(present bool, data []byte) (int, error) {
 }
 
 func (dev *device) link(index int) Link {
-	link := Link{Index: index, Name: dev.name, MTU: dev.mtu, Problem: dev.problem}
+	link := Link{Index: index, Name: dev.name, MTU: dev.mtu, Problem: dev.problem, VRFTable: dev.vrfTable, IsVRF: dev.isVRF}
 	var allFlags uint8
 	for address, flags := range dev.addresses {
 		allFlags |= flags

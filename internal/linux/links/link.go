@@ -3,7 +3,7 @@ package links
 
 import (
 	"net/netip"
-	"slices"
+	"reflect"
 )
 
 // Link is what MLD needs to know of a network interface.
@@ -17,13 +17,13 @@ type Link struct {
 	Addresses []netip.Addr
 	// AddressProblem says why there are none.
 	AddressProblem string
+	// VRFTable is the table of the VRF that the link belongs to, or that it is. Zero means none.
+	VRFTable uint32
+	IsVRF    bool
 }
 
 // Equal reports whether nothing differs between l and other.
-func (l Link) Equal(other Link) bool {
-	return l.Index == other.Index && l.Name == other.Name && l.MTU == other.MTU && l.Problem == other.Problem &&
-		slices.Equal(l.Addresses, other.Addresses) && l.AddressProblem == other.AddressProblem
-}
+func (l Link) Equal(other Link) bool { return reflect.DeepEqual(l, other) }
 
 // Update is the new state of a link, or its end.
 type Update struct {

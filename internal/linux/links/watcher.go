@@ -18,16 +18,16 @@ const noticeBuffer = 1 << 20
 
 // Watcher reports every change to every link, in order.
 type Watcher struct {
-	report   func(Update) error
-	devices  devices
-	reported map[int]Link
-	named    map[string]int // the index of each reported name
-	resyncs  atomic.Uint64
+	publish   func(Update) error
+	devices   devices
+	published map[int]Link
+	named     map[string]int // the index of each published name
+	resyncs   atomic.Uint64
 }
 
-// NewWatcher returns a Watcher that calls report, which may block.
-func NewWatcher(report func(Update) error) *Watcher {
-	return &Watcher{report: report, reported: map[int]Link{}, named: map[string]int{}}
+// NewWatcher returns a Watcher that calls publish, which may block.
+func NewWatcher(publish func(Update) error) *Watcher {
+	return &Watcher{publish: publish, published: map[int]Link{}, named: map[string]int{}}
 }
 
 // Resyncs returns how often notices were lost, and all links were read again.
@@ -79,7 +79,7 @@ func (w *Watcher) follow(ctx context.Context, dumped func()) error {
 			if err != nil {
 				return err
 			}
-			if err := w.reportChange(index); err != nil {
+			if err := w.publishChange(index); err != nil {
 				return err
 			}
 		}
@@ -94,10 +94,12 @@ func (w *Watcher) dump() error {
 	if err := w.dumpKind(unix.RTM_GETADDR, unix.RTM_NEWADDR, nl.NewIfAddrmsg(unix.AF_INET6)); err != nil {
 		return err
 	}
-	// Known links first: those that are gone free their names for new ones.
-	indexes := slices.Concat(slices.Sorted(maps.Keys(w.reported)), slices.Sorted(maps.Keys(w.devices)))
-	for _, index := range indexes {
-		if err := w.reportChange(index); err != nil {
+	// Known links come first, as those that are gone free their names for new ones.
+	// VRFs come next, as they decide which of the other links can forward.
+	present := slices.Sorted(maps.Keys(w.devices))
+	vrfs := slices.DeleteFunc(slices.Clone(present), func(index int) bool { return !w.devices[index].isVRF })
+	for _, index := range slices.Concat(slices.Sorted(maps.Keys(w.published)), vrfs, present) {
+		if err := w.publishChange(index); err != nil {
 			return err
 		}
 	}
@@ -115,34 +117,34 @@ func (w *Watcher) dumpKind(requestType int, replyType uint16, header nl.NetlinkR
 	return errors.Join(err, applyErr)
 }
 
-func (w *Watcher) reportChange(index int) error {
-	old, known := w.reported[index]
+func (w *Watcher) publishChange(index int) error {
+	old, known := w.published[index]
 	dev := w.devices[index]
 	if dev == nil {
 		if !known {
 			return nil
 		}
-		return w.reportGone(index)
+		return w.publishGone(index)
 	}
 	link := dev.link(index)
 	if known && link.Equal(old) {
 		return nil
 	}
-	// Around a dump two links can seem to have one name. The one that yields is
-	// forgotten, so that its next notice is reported even if it tells nothing new.
+	// A notice can be older than the dump, so two links may seem to have one name.
+	// The other link is then published as gone. Its next notice brings it back.
 	if holder, taken := w.named[link.Name]; taken && holder != index {
-		if err := w.reportGone(holder); err != nil {
+		if err := w.publishGone(holder); err != nil {
 			return err
 		}
 	}
 	delete(w.named, old.Name)
-	w.reported[index], w.named[link.Name] = link, index
-	return w.report(Update{Link: link})
+	w.published[index], w.named[link.Name] = link, index
+	return w.publish(Update{Link: link})
 }
 
-func (w *Watcher) reportGone(index int) error {
-	old := w.reported[index]
-	delete(w.reported, index)
+func (w *Watcher) publishGone(index int) error {
+	old := w.published[index]
+	delete(w.published, index)
 	delete(w.named, old.Name)
-	return w.report(Update{Link: old, Gone: true})
+	return w.publish(Update{Link: old, Gone: true})
 }

@@ -20,7 +20,7 @@ func TestALinkRegainsItsNameFromAStaleNotice(t *testing.T) {
 	// A dump, and then the notices of the renames that preceded it.
 	for _, notice := range []Link{{Index: 5, Name: "lan0"}, {Index: 3, Name: "lan0"}, {Index: 3, Name: "old"}, {Index: 5, Name: "lan0"}} {
 		w.devices[notice.Index] = &device{name: notice.Name}
-		if err := w.reportChange(notice.Index); err != nil {
+		if err := w.publishChange(notice.Index); err != nil {
 			t.Fatal(err)
 		}
 	}

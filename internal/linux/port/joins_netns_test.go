@@ -31,13 +31,13 @@ func TestLateCloseLeavesTheNextPortItsGroups(t *testing.T) {
 	harness.Check(t, ns.Do(open))
 
 	for range parallelCloses { // as while many links close
-		s.closeSlots <- struct{}{}
+		s.closePermits <- struct{}{}
 	}
 	s.Close(lan.Index)
 	harness.Check(t, lan.SetMTU(1000)) // Below 1280, the kernel drops IPv6 and every group.
 	harness.Check(t, lan.SetMTU(1500))
 	harness.Check(t, ns.Do(open))
-	<-s.closeSlots
+	<-s.closePermits
 	s.closing.Wait()
 	if !joined() {
 		t.Error("closing the old port left ff02::16")

@@ -23,9 +23,9 @@ type Set struct {
 	batch  *batch
 	ports  map[int]*port
 
-	closing    sync.WaitGroup
-	closeSlots chan struct{}
-	leaves     pendingLeaves
+	closing      sync.WaitGroup
+	closePermits chan struct{}
+	leaves       pendingLeaves
 }
 
 type port struct {
@@ -41,7 +41,7 @@ func NewSet(l *loop.Loop) (*Set, error) {
 	}
 	return &Set{
 		loop: l, sender: sender, batch: newBatch(), ports: map[int]*port{},
-		closeSlots: make(chan struct{}, parallelCloses), leaves: pendingLeaves{closes: map[int]func(){}},
+		closePermits: make(chan struct{}, parallelCloses), leaves: pendingLeaves{closes: map[int]func(){}},
 	}, nil
 }
 
@@ -95,8 +95,8 @@ func (s *Set) Close(ifindex int) {
 	delete(s.ports, ifindex)
 	s.loop.Unwatch(p.receiver)
 	s.closing.Go(func() {
-		s.closeSlots <- struct{}{}
-		defer func() { <-s.closeSlots }()
+		s.closePermits <- struct{}{}
+		defer func() { <-s.closePermits }()
 		_ = unix.Close(p.receiver)
 		leave()
 	})
