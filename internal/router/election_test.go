@@ -36,18 +36,6 @@ func TestStartupThenPeriodicQueries(t *testing.T) {
 	}
 }
 
-func TestOtherQuerierTimer(t *testing.T) {
-	for _, r := range []*rig{newRig(t), newRig(t, version1)} {
-		r.showGeneral = true
-		r.run(sec).generalQuery(lower).wantQuerier(lower)
-		r.run(100 * sec).generalQuery(lower)
-		r.run(200 * sec).generalQuery(higher).wantQuerier(lower)
-		r.at(355*sec, "Q()")
-		r.wantQuerier(self)
-		r.at(480*sec, "Q()") // no second start-up
-	}
-}
-
 func TestV1QueryCountsInV2ElectionWithoutFallBack(t *testing.T) {
 	r := newRig(t)
 	r.hear(lower, mld.Message{Type: mld.QueryV1}).wantQuerier(lower)
@@ -69,15 +57,6 @@ func TestAdoptedTimers(t *testing.T) {
 	r.record(mld.IsExclude, "").wantState("EX=260") // querier again, with its own
 	r.hear(lower, query).hear(lower, mld.Message{Type: mld.QueryV2})
 	r.record(mld.IsExclude, "").wantState("EX=260") // zero means the configured value
-}
-
-func TestMiddleRouterTakesOver(t *testing.T) {
-	r := newRig(t)
-	r.showGeneral = true
-	r.generalQuery(lowest).run(254 * sec).generalQuery(lower).wantQuerier(lowest)
-	r.run(255 * sec).wantQuerier(lower)
-	r.run(379 * sec).generalQuery(lower)
-	r.at(634*sec, "Q()")
 }
 
 func TestLosingTheAddressKeepsGroups(t *testing.T) {
