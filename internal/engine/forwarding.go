@@ -38,7 +38,8 @@ func (e *Engine) wants(ifindex int, source, group netip.Addr) bool {
 	}
 }
 
-// incoming takes a stream from its upstream, unless a route names a downstream.
+// incoming accepts a stream on the downstream that leads to its source. If there is none, it
+// accepts it on its upstream.
 func (e *Engine) incoming(key mroute.Key, reversePath int) int {
 	i := e.byIndex[reversePath]
 	if i == nil || i.upstream {
@@ -85,6 +86,16 @@ func (e *Engine) startForwarding(now deadline.Time, i *iface) {
 	}
 	if errors.Is(i.forwardingErr, mroute.ErrNoSlot) {
 		e.slotWaiters = append(e.slotWaiters, i)
+	}
+}
+
+// retryForwarding is for when a VRF has come or gone, which changes the
+// interfaces that the table may have.
+func (e *Engine) retryForwarding(now deadline.Time) {
+	for _, i := range e.selected(nil) {
+		if i.forwardingErr != nil && !errors.Is(i.forwardingErr, mroute.ErrNoSlot) {
+			e.startForwarding(now, i)
+		}
 	}
 }
 

@@ -47,7 +47,7 @@ type iface struct {
 	socket  listener.Socket    // a proxy's upstreams join this interface's groups with it
 
 	advertiser *discovery.Advertiser // nil unless it advertises
-	rateFull   deadline.Time         // when the packet rate's bucket is full again
+	rateFullAt deadline.Time         // when the packet rate's bucket is full again
 
 	openErr       error
 	retryAt       deadline.Time
@@ -71,6 +71,7 @@ func (e *Engine) UpdateLink(now deadline.Time, update links.Update) {
 	}
 	if update.IsVRF && e.routes != nil {
 		e.routes.UpdateVRF(now, update.Index, update.VRFTable, !update.Gone)
+		e.retryForwarding(now)
 	}
 	if i := e.byIndex[update.Index]; i != nil && (update.Gone || i.name != update.Name) {
 		e.loseLink(now, i)
@@ -227,11 +228,11 @@ func (i *iface) withinRate(now deadline.Time) bool {
 	if i.config.MaxPacketRate == 0 {
 		return true
 	}
-	full := max(i.rateFull, now).Add(time.Second / time.Duration(i.config.MaxPacketRate))
+	full := max(i.rateFullAt, now).Add(time.Second / time.Duration(i.config.MaxPacketRate))
 	if full > now.Add(time.Second) {
 		return false
 	}
-	i.rateFull = full
+	i.rateFullAt = full
 	return true
 }
 

@@ -18,7 +18,10 @@ func (t *Table) UpdateVRF(now deadline.Time, ifindex int, table uint32, present 
 	default:
 		return
 	}
-	t.scheduleRecheck(0)
+	for _, s := range t.sources {
+		s.lookedUp = false
+	}
+	t.updateAll()
 }
 
 // checkVRF refuses an interface whose packets the kernel gives to another table.
