@@ -8,7 +8,8 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
-// joinStatic has an upstream report its static groups, and no longer the old ones.
+// joinStatic makes an upstream join its static groups, and leave those that are no longer
+// configured.
 func (e *Engine) joinStatic(now deadline.Time, upstream *iface, old map[netip.Addr]filter.Filter) {
 	static := upstream.config.Router.Static
 	for _, groups := range []map[netip.Addr]filter.Filter{static, old} {

@@ -8,8 +8,8 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mroute"
 )
 
-// LinksKnown says that UpdateLink has had every present link. After a graceful
-// restart the kernel's table is left as it was found until then.
+// LinksKnown is called once UpdateLink has seen every existing link. After a graceful restart,
+// the kernel's table is left as it was found until then.
 func (e *Engine) LinksKnown(now deadline.Time) {
 	if e.routes == nil {
 		return

@@ -19,7 +19,7 @@ type answer struct {
 // generalAnswer is the pending answer to a General Query. One that needs many
 // packets is spread over the delay (RFC 3810 §6.3).
 type generalAnswer struct {
-	owed     int // groups from the front of Listener.reported; zero if nothing is pending
+	owed     int // groups from the front of Listener.reportable; zero if nothing is pending
 	begun    bool
 	next     deadline.Time
 	end      deadline.Time // all is sent by then
@@ -38,11 +38,11 @@ func (l *Listener) hearQueryV2(now deadline.Time, query *mld.Message) {
 	at := now.Add(l.delay(query.MaxResponseDelay))
 	g := l.groups[query.Group]
 	switch {
-	case l.general.answersAllBy(at, l.reported.Len()): // 1. A response to a General Query is scheduled sooner.
+	case l.general.answersAllBy(at, l.reportable.Len()): // 1. A whole response to a General Query is scheduled sooner.
 	// No additional response needs to be scheduled.
 	case !query.Group.IsValid(): // 2. It is a General Query.
-		l.scheduleGeneralAnswer(now, at, query.MaxResponseDelay) // Schedule a response with the Interface Timer.
-	case g == nil || g.reported == nil: // The interface has no state to report for this address.
+		l.scheduleGeneralAnswer(now, at, query.MaxResponseDelay) // Schedule a response with the Interface Timer, merged with any pending one.
+	case g == nil || g.reportable == nil: // Not a rule, but their premise: there is no state to report.
 	case g.answer == nil: // 3. No response is pending for this address.
 		l.startAnswer(g, at)             // Schedule one with the Multicast Address Timer.
 		l.recordSources(g.answer, query) // Record the queried sources.
@@ -55,14 +55,14 @@ func (l *Listener) hearQueryV2(now deadline.Time, query *mld.Message) {
 	}
 }
 
-// answersAllBy reports whether the answer will have stated each of so many
-// groups by the given time. One that has begun has already passed some of them.
+// answersAllBy reports whether the pending answer will report every group by the given time.
+// One that has begun does not count, as some groups were sent before this query.
 func (a *generalAnswer) answersAllBy(at deadline.Time, groups int) bool {
 	return a.owed > 0 && a.owed == groups && !a.begun && a.end <= at
 }
 
-// recordSources falls back to the whole filter past the limit, so that queries
-// cannot use up memory (RFC 3810 §10.1). That answers them all the same.
+// recordSources adds the queried sources. Past MaxSources it drops the list and answers with
+// the whole filter, so that queries cannot use up memory (RFC 3810 §10.1).
 func (l *Listener) recordSources(a *answer, query *mld.Message) {
 	if a.sources = a.sources.Union(filter.NewSet(query.Sources...)); len(a.sources) > l.config.MaxSources {
 		a.sources = nil
@@ -82,9 +82,9 @@ func (l *Listener) cancelAnswer(g *group) {
 }
 
 func (l *Listener) scheduleGeneralAnswer(now, at deadline.Time, maxDelay time.Duration) {
-	planned := generalAnswer{owed: l.reported.Len(), next: at, end: at}
+	planned := generalAnswer{owed: l.reportable.Len(), next: at, end: at}
 	if octets, room := l.generalSize(), mld.ReportRoom(l.mtu); octets > room {
-		window := maxDelay - maxDelay/10 // the rest is for a late timer
+		window := maxDelay - maxDelay/10 // finish early, in case a timer fires late
 		planned.perOctet = float64(window) / float64(octets+room)
 		planned.next = now.Add(l.delay(time.Duration(planned.perOctet * float64(room))))
 		planned.end = now.Add(window)
@@ -100,7 +100,7 @@ func (l *Listener) scheduleGeneralAnswer(now, at deadline.Time, maxDelay time.Du
 
 // generalSize returns the octets that the records of all groups take.
 func (l *Listener) generalSize() int {
-	return l.reported.Len()*mld.RecordSize(0) + l.reportedSources*(mld.RecordSize(1)-mld.RecordSize(0))
+	return l.reportable.Len()*mld.RecordSize(0) + l.reportableSources*(mld.RecordSize(1)-mld.RecordSize(0))
 }
 
 // generalRecords returns the next packet's worth of the general answer, if it
@@ -114,18 +114,18 @@ func (l *Listener) generalRecords(now deadline.Time) (records []mld.Record) {
 	// query. A longer answer keeps to its plan, and leaves them to their State
 	// Change Reports.
 	if !a.begun && l.generalSize() <= mld.ReportRoom(l.mtu) {
-		a.owed = l.reported.Len()
+		a.owed = l.reportable.Len()
 	}
 	octets := 0
-	for a.owed = min(a.owed, l.reported.Len()); a.owed > 0; a.owed-- {
-		g := groupAt(l.reported.Front())
+	for a.owed = min(a.owed, l.reportable.Len()); a.owed > 0; a.owed-- {
+		g := groupAt(l.reportable.Front())
 		size := mld.RecordSize(len(g.filter.Sources))
 		if octets > 0 && octets+size > mld.ReportRoom(l.mtu) {
 			break
 		}
 		octets += size
 		records = append(records, g.wholeRecord(mld.IsInclude, mld.IsExclude))
-		l.reported.MoveToBack(g.reported)
+		l.reportable.MoveToBack(g.reportable)
 	}
 	a.begun, a.next = true, min(a.end, a.next.Add(time.Duration(a.perOctet*float64(octets))))
 	return records

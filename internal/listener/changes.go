@@ -29,22 +29,22 @@ func (l *Listener) reportChange(now deadline.Time, g *group, old filter.Filter) 
 	a, b := old.Sources, g.filter.Sources
 	switch {
 	case !old.Exclude && !g.filter.Exclude: // INCLUDE(A) to INCLUDE(B)
-		l.reportSources(g, b.Minus(a)) // ALLOW(B-A)
-		l.reportSources(g, a.Minus(b)) // BLOCK(A-B)
+		l.scheduleSources(g, b.Minus(a)) // ALLOW(B-A)
+		l.scheduleSources(g, a.Minus(b)) // BLOCK(A-B)
 	case old.Exclude && g.filter.Exclude: // EXCLUDE(A) to EXCLUDE(B)
-		l.reportSources(g, a.Minus(b)) // ALLOW(A-B)
-		l.reportSources(g, b.Minus(a)) // BLOCK(B-A)
+		l.scheduleSources(g, a.Minus(b)) // ALLOW(A-B)
+		l.scheduleSources(g, b.Minus(a)) // BLOCK(B-A)
 	case g.filter.Exclude: // INCLUDE(A) to EXCLUDE(B)
-		l.reportFilterMode(g) // TO_EX(B)
+		l.scheduleFilterMode(g) // TO_EX(B)
 	default: // EXCLUDE(A) to INCLUDE(B)
-		l.reportFilterMode(g) // TO_IN(B)
+		l.scheduleFilterMode(g) // TO_IN(B)
 	}
 	l.changes.Set(g, now)
 }
 
-// reportSources puts sources into the next [Robustness Variable] reports. Each
+// scheduleSources puts sources into the next [Robustness Variable] reports. Each
 // goes into ALLOW or BLOCK according to the filter at the time of sending.
-func (l *Listener) reportSources(g *group, sources filter.Set) {
+func (l *Listener) scheduleSources(g *group, sources filter.Set) {
 	if g.sourceChangesLeft == nil {
 		g.sourceChangesLeft = map[netip.Addr]int{}
 	}
@@ -53,9 +53,9 @@ func (l *Listener) reportSources(g *group, sources filter.Set) {
 	}
 }
 
-// reportFilterMode puts a Filter Mode Change Record into the next [Robustness
+// scheduleFilterMode puts a Filter Mode Change Record into the next [Robustness
 // Variable] reports. It carries the whole list, so changes to the old list are dropped.
-func (l *Listener) reportFilterMode(g *group) {
+func (l *Listener) scheduleFilterMode(g *group) {
 	g.modeChangesLeft, g.sourceChangesLeft = l.timers.Robustness, nil
 }
 

@@ -25,7 +25,7 @@ const answersPerAdvance = 512
 
 // Config holds a listener's settings.
 type Config struct {
-	// Version V1 never speaks MLDv2. V2 falls back for as long as it must.
+	// Version V1 never speaks MLDv2. V2 uses MLDv1 while an MLDv1 querier is present.
 	Version mld.Version
 	// Timers gives the robustness, and how long an MLDv1 querier is remembered.
 	Timers mld.Timers
@@ -49,13 +49,13 @@ type Listener struct {
 	started      bool
 	olderQuerier deadline.Time // the Older Version Querier Present timer; Never if stopped
 
-	// groups also holds those that are left, until that has been reported.
+	// groups keeps a group after its last socket has gone, until the leave has been reported.
 	groups   map[netip.Addr]*group
-	listened int // the groups that are not left
-	// reported lines up the groups that are listened to and reportable. The
+	listened int // the groups that some socket listens to
+	// reportable lines up the groups that are listened to and reportable. The
 	// answer to a General Query takes them from the front to the back.
-	reported        list.List
-	reportedSources int
+	reportable        list.List
+	reportableSources int
 
 	changes     deadline.Queue[*group] // when to send each State Change Report
 	changesRest deadline.Time          // no more of those until then
@@ -100,10 +100,10 @@ func (l *Listener) Version() mld.Version {
 // Start reports every group as if it had just been joined. Call it whenever
 // the interface gains an address to report from.
 func (l *Listener) Start(now deadline.Time) {
-	l.leaveV1(now)
+	l.expireOlderQuerier(now)
 	l.cancelTimers()
 	l.started = true
-	for g := range l.eachReported() {
+	for g := range l.eachReportable() {
 		l.reportChange(now, g, filter.Filter{})
 	}
 }
@@ -126,7 +126,7 @@ func (l *Listener) Receive(now deadline.Time, message *mld.Message) {
 }
 
 func (l *Listener) hearQuery(now deadline.Time, query *mld.Message) {
-	l.leaveV1(now)
+	l.expireOlderQuerier(now)
 	if query.Type == mld.QueryV2 {
 		l.timers = l.config.Timers.Adopt(query)
 	} else if !query.Group.IsValid() && l.config.Version == mld.V2 {
@@ -143,13 +143,13 @@ func (l *Listener) hearQuery(now deadline.Time, query *mld.Message) {
 	}
 }
 
-// leaveV1 returns to MLDv2 if the MLDv1 querier has gone.
-func (l *Listener) leaveV1(now deadline.Time) {
+// expireOlderQuerier returns to MLDv2 if the MLDv1 querier has gone.
+func (l *Listener) expireOlderQuerier(now deadline.Time) {
 	if l.olderQuerier > now {
 		return
 	}
 	l.olderQuerier = deadline.Never
-	for g := range l.eachReported() {
+	for g := range l.eachReportable() {
 		l.cancelAnswer(g)
 	}
 	// A join or leave still in line has never been sent, so it goes out in MLDv2.
@@ -169,7 +169,7 @@ func (l *Listener) NextChange() deadline.Time { return max(l.changes.Next(), l.c
 // Advance returns the messages to send now. If they are many it stops early,
 // and Next tells when to go on.
 func (l *Listener) Advance(now deadline.Time) []mld.Message {
-	l.leaveV1(now)
+	l.expireOlderQuerier(now)
 	if l.Version() == mld.V1 {
 		return l.appendReportsV1(l.changesV1(now), now)
 	}

@@ -22,17 +22,17 @@ type Socket uint64
 type group struct {
 	deadline.Position // in Listener.changes
 
-	address  netip.Addr
-	sockets  []socketFilter
-	filter   filter.Filter // the merge of the sockets' (RFC 3810 §4.2)
-	reported *list.Element // in Listener.reported
+	address    netip.Addr
+	sockets    []socketFilter
+	filter     filter.Filter // the merge of the sockets' (RFC 3810 §4.2)
+	reportable *list.Element // in Listener.reportable
 
 	// Retransmission state (RFC 3810 §6.1).
 	modeChangesLeft   int
 	sourceChangesLeft map[netip.Addr]int
 
 	answer       *answer // nil unless a delay timer runs
-	lastReporter bool    // the flag of RFC 2710 §5
+	reportedLast bool    // the flag of RFC 2710 §5
 }
 
 type socketFilter struct {
@@ -89,7 +89,7 @@ func (l *Listener) CloseAll(now deadline.Time) {
 	l.closeWhere(now, func(socketFilter) bool { return true })
 }
 
-// Restrict cuts every socket's filters down to what permitted leaves of them.
+// Restrict replaces each socket's filter with the part that is permitted.
 func (l *Listener) Restrict(now deadline.Time, permitted func(group netip.Addr, f filter.Filter) filter.Filter) {
 	for _, g := range l.groups {
 		for n := range g.sockets {
@@ -111,7 +111,7 @@ func (l *Listener) closeWhere(now deadline.Time, closed func(socketFilter) bool)
 
 // merge derives a group's interface state from its sockets, and reports a change.
 func (l *Listener) merge(now deadline.Time, g *group) {
-	l.leaveV1(now)
+	l.expireOlderQuerier(now)
 	old := g.filter
 	g.filter = filter.Filter{}
 	for _, s := range g.sockets {
@@ -124,14 +124,14 @@ func (l *Listener) merge(now deadline.Time, g *group) {
 		l.listened++
 	}
 	if mld.IsReportable(g.address) && !g.filter.Equal(old) {
-		l.reportedSources += len(g.filter.Sources) - len(old.Sources)
+		l.reportableSources += len(g.filter.Sources) - len(old.Sources)
 		switch {
 		case old.IsNone():
 			// Until another is heard, this may be the only listener that routers know of.
-			g.reported, g.lastReporter = l.reported.PushBack(g), true
+			g.reportable, g.reportedLast = l.reportable.PushBack(g), true
 		case g.filter.IsNone():
-			l.reported.Remove(g.reported)
-			g.reported = nil
+			l.reportable.Remove(g.reportable)
+			g.reportable = nil
 			l.cancelAnswer(g)
 		}
 		if l.started {
@@ -148,9 +148,9 @@ func (l *Listener) forgetIfDone(g *group) {
 	}
 }
 
-func (l *Listener) eachReported() iter.Seq[*group] {
+func (l *Listener) eachReportable() iter.Seq[*group] {
 	return func(yield func(*group) bool) {
-		for e := l.reported.Front(); e != nil; e = e.Next() {
+		for e := l.reportable.Front(); e != nil; e = e.Next() {
 			if !yield(groupAt(e)) {
 				return
 			}
@@ -164,15 +164,15 @@ func groupAt(e *list.Element) *group {
 }
 
 // Len returns the number of groups that are reported.
-func (l *Listener) Len() int { return l.reported.Len() }
+func (l *Listener) Len() int { return l.reportable.Len() }
 
 // IsIdle reports whether the listener holds nothing and owes no report.
 func (l *Listener) IsIdle() bool { return len(l.groups) == 0 }
 
 // Addresses returns the groups that are reported, unsorted.
 func (l *Listener) Addresses() []netip.Addr {
-	addresses := make([]netip.Addr, 0, l.reported.Len())
-	for g := range l.eachReported() {
+	addresses := make([]netip.Addr, 0, l.reportable.Len())
+	for g := range l.eachReportable() {
 		addresses = append(addresses, g.address)
 	}
 	return addresses

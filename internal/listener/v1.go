@@ -36,7 +36,7 @@ func (l *Listener) changesV1(now deadline.Time) (messages []mld.Message) {
 			if g.answer == nil {
 				l.startAnswer(g, now.Add(l.repeatDelay(unsolicitedIntervalV1)))
 			}
-		case g.lastReporter || l.config.AlwaysSendDone: // stop listening: send done if flag set
+		case g.reportedLast || l.config.AlwaysSendDone: // stop listening: send done if flag set
 			messages = append(messages, mld.Message{Type: mld.Done, Group: g.address})
 		}
 		l.forgetIfDone(g)
@@ -47,10 +47,10 @@ func (l *Listener) changesV1(now deadline.Time) (messages []mld.Message) {
 
 func (l *Listener) hearQueryV1(now deadline.Time, query *mld.Message) {
 	if !query.Group.IsValid() {
-		for g := range l.eachReported() {
+		for g := range l.eachReportable() {
 			l.delayReportV1(now, g, query.MaxResponseDelay)
 		}
-	} else if g := l.groups[query.Group]; g != nil && g.reported != nil {
+	} else if g := l.groups[query.Group]; g != nil && g.reportable != nil {
 		l.delayReportV1(now, g, query.MaxResponseDelay)
 	}
 }
@@ -69,7 +69,7 @@ func (l *Listener) delayReportV1(now deadline.Time, g *group, maxDelay time.Dura
 func (l *Listener) hearReportV1(address netip.Addr) {
 	if g := l.groups[address]; l.Version() == mld.V1 && g != nil && g.answer != nil {
 		l.cancelAnswer(g)
-		g.lastReporter = false
+		g.reportedLast = false
 	}
 }
 
@@ -87,6 +87,6 @@ func (l *Listener) appendReportsV1(messages []mld.Message, now deadline.Time) []
 }
 
 func (g *group) reportV1() mld.Message {
-	g.lastReporter = true
+	g.reportedLast = true
 	return mld.Message{Type: mld.ReportV1, Group: g.address}
 }

@@ -22,8 +22,8 @@ var anySource netip.Addr
 type group struct {
 	deadline.Position
 	exclude bool // the filter mode
-	// checking is set while the filter timer runs down a specific query. It is
-	// RFC 2710's state Checking Listeners.
+	// checking is set once a specific query has lowered the filter timer, until a report arrives.
+	// It is RFC 2710's state Checking Listeners.
 	checking bool
 	// The pacer's lines that the group stands in.
 	inLine [lineCount]bool
@@ -44,7 +44,7 @@ type source struct {
 	timer   deadline.Time
 	// excluded puts the source in the Exclude List (Y), where no timer runs.
 	excluded bool
-	// checking is set while the timer runs down a specific query.
+	// checking is set once a specific query has lowered the timer, until a report arrives.
 	checking bool
 	// unasked is set while the source's first query waits for the pacer.
 	unasked     bool

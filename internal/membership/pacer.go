@@ -28,8 +28,8 @@ const (
 type pacer struct {
 	lines [lineCount][]*group
 	held  []mld.Message // of the group whose turn it is
-	// full is when the bucket will have all its tokens back.
-	full deadline.Time
+	// fullAt is when the bucket will have all its tokens back.
+	fullAt deadline.Time
 }
 
 // next returns when the pacer can release or dequeue, or Never if it is empty.
@@ -37,7 +37,7 @@ func (p *pacer) next() deadline.Time {
 	if len(p.held)+len(p.lines[retransmissions])+len(p.lines[firstQueries]) == 0 {
 		return deadline.Never
 	}
-	return p.full.Add(-(queryBurst - 1) * queryGap)
+	return p.fullAt.Add(-(queryBurst - 1) * queryGap)
 }
 
 // congested reports whether more groups wait to retransmit than a burst could serve.
@@ -68,7 +68,7 @@ func (p *pacer) release(now deadline.Time) (mld.Message, bool) {
 	if len(p.held) == 0 {
 		return mld.Message{}, false
 	}
-	p.full = max(p.full, now).Add(queryGap)
+	p.fullAt = max(p.fullAt, now).Add(queryGap)
 	return popFront(&p.held), true
 }
 

@@ -54,8 +54,8 @@ func (t *Table) beginQuery(g *group) *pending {
 	return g.pending
 }
 
-// retransmit lines the group up if a query is due, and returns when the next
-// one that is not will be.
+// retransmit queues the group if a retransmission is due. It returns the time of the next one
+// that is not yet due.
 func (t *Table) retransmit(now deadline.Time, g *group) deadline.Time {
 	next := deadline.Never
 	if g.pending == nil {
@@ -94,8 +94,8 @@ func (t *Table) sendQueries(now deadline.Time) {
 	}
 }
 
-// buildQueries takes a group's turn: retransmissions that are due, and with
-// first set, the queries not yet asked.
+// buildQueries builds the retransmissions that are due. If first is true, it also builds the
+// first queries.
 func (t *Table) buildQueries(now deadline.Time, g *group, first bool) {
 	p := g.pending
 	if p.sourcesDue <= now || first && p.sourcesUnasked {
@@ -148,8 +148,8 @@ func (t *Table) buildSourceQueries(now deadline.Time, g *group, first bool) dead
 		s.queriesLeft--
 		more = more || s.queriesLeft > 0
 	}
-	// A query about sources that have been answered changes nothing for hosts. When
-	// the pacer is behind, it is left out so that the unanswered ones go sooner.
+	// A query with the S flag lowers no timer. When the pacer is behind, it is left out so that
+	// the unanswered sources go sooner.
 	if onTime := now <= g.pending.sourcesDue.Add(t.timers.LastListenerQueryInterval/10); onTime || !t.pacer.congested() {
 		t.holdSourceQueries(g, answered, true)
 	}

@@ -53,8 +53,8 @@ type Table struct {
 	// until the listeners have had time to report, and for a while after a
 	// report was refused.
 	learningEnds, refusalsEnd deadline.Time
-	// expiries holds every group, no later than its earliest timer. A refresh
-	// leaves it alone; the group finds its real deadline when it comes due.
+	// Each group is queued at or before its earliest timer. A report does not move it, so expire
+	// looks at the real timers and queues it again.
 	expiries deadline.Queue[*group]
 	pacer    pacer
 }

@@ -41,7 +41,7 @@ func (t *Table) Done(now deadline.Time, from, group netip.Addr) {
 	case t.isQuerier: // Listeners Present, "done received": to Checking Listeners
 		t.ApplyRecord(now, from, leave, mld.V1) // start timer*, start retransmit timer, send specific query
 	default: // a non-querier has no arc, and waits for the querier's query
-		t.ApplyRecord(now, from, leave, mld.V1) // sends nothing, but tracking and immediate leave take note
+		t.ApplyRecord(now, from, leave, mld.V1) // sends nothing; only immediate leave prunes here
 	}
 }
 

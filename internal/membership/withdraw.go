@@ -16,8 +16,8 @@ func (t *Table) Clear(reason notify.Reason) {
 	t.expiries, t.pacer = deadline.Queue[*group]{}, pacer{}
 }
 
-// Withdraw takes from a group, at once, whatever keep rejects. The zero source
-// stands for the any-source join. Exclusions within one that is kept stay.
+// Withdraw takes from a group, at once, whatever keep rejects. The zero source stands for the
+// any-source join. If that join is kept, so are its excluded sources.
 func (t *Table) Withdraw(now deadline.Time, address netip.Addr, reason notify.Reason, keep func(source netip.Addr) bool) {
 	g := t.groups.get(address.As16())
 	if g == nil {

@@ -15,9 +15,9 @@ type Streams map[netip.Addr]filter.Set
 
 // adoption is the state of taking over an earlier agent's table.
 type adoption struct {
-	frozen    bool            // until InterfacesKnown, no entry is decided
-	absent    slotSet         // adopted, and not yet given to AddInterface
-	inherited map[int]Streams // by ifindex, until DropInherited
+	frozen      bool            // until InterfacesKnown, no entry is decided
+	notYetAdded slotSet         // adopted, and not yet given to AddInterface
+	inherited   map[int]Streams // by ifindex, until DropInherited
 }
 
 // adopt takes the kernel's slots and entries as they are.
@@ -26,7 +26,7 @@ func (t *Table) adopt(found *contents) {
 	t.adoption = adoption{frozen: true, inherited: map[int]Streams{}}
 	for slot, ifindex := range t.slots {
 		if ifindex != 0 {
-			t.adoption.absent |= 1 << slot
+			t.adoption.notYetAdded |= 1 << slot
 			t.adoption.inherited[ifindex] = Streams{}
 		}
 	}
@@ -71,7 +71,7 @@ func (t *Table) InterfacesKnown(now deadline.Time) {
 	}
 	t.now = now
 	for slot, ifindex := range t.slots {
-		if t.adoption.absent.has(slot) {
+		if t.adoption.notYetAdded.has(slot) {
 			t.RemoveInterface(now, ifindex)
 		}
 	}

@@ -23,7 +23,7 @@ func (t *Table) AddInterface(now deadline.Time, ifindex int, vrfTable uint32) er
 		return fmt.Errorf("forward multicast on interface %d: %w", ifindex, err)
 	}
 	if slot := t.slotOf(ifindex); slot >= 0 {
-		t.adoption.absent &^= 1 << slot
+		t.adoption.notYetAdded &^= 1 << slot
 		return nil
 	}
 	slot, ok := t.freeSlot()
@@ -54,7 +54,7 @@ func (t *Table) RemoveInterface(now deadline.Time, ifindex int) {
 		t.fail(fmt.Errorf("stop forwarding multicast on interface %d: %w", ifindex, err))
 	}
 	t.slots[slot] = 0
-	t.adoption.absent &^= 1 << slot
+	t.adoption.notYetAdded &^= 1 << slot
 	delete(t.adoption.inherited, ifindex)
 	t.updateAll()
 }

@@ -111,7 +111,7 @@ func (t *Table) insert(r *route) {
 	r.source.routes[r] = struct{}{}
 }
 
-// remove keeps a route whose entry the kernel keeps, and reports false then.
+// remove deletes a route. If the kernel refuses, the route stays and it returns false.
 func (t *Table) remove(r *route) bool {
 	if err := t.cache.remove(r.key); err != nil {
 		t.fail(err)
@@ -152,7 +152,7 @@ func (t *Table) decide(r *route) (incoming int, e entry) {
 	return incoming, e
 }
 
-// mayLeaveLink applies RFC 4007 section 9, as the kernel does not for sources.
+// mayLeaveLink checks the scopes (RFC 4007 §9). The kernel does not check the source's.
 func mayLeaveLink(key Key) bool {
 	return mld.IsRoutable(key.Group) && isGlobalSource(key.Source)
 }

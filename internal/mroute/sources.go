@@ -82,8 +82,8 @@ func (t *Table) sourceFor(address netip.Addr) *source {
 	return s
 }
 
-// pathsTo looks a source up when it is first needed. An adopted table has
-// sources before it is told of its VRF, so any earlier would be too early.
+// pathsTo looks a source up at its first use, because an adopted table learns its VRF only
+// after its sources.
 func (t *Table) pathsTo(s *source) []int {
 	if !s.lookedUp {
 		t.lookUp(s)

@@ -28,8 +28,8 @@ const (
 type Options struct {
 	// Limit bounds the routes, drop entries included. It must be positive.
 	Limit int
-	// IdleTimeout is how long a route outlives its last packet, at least; at most
-	// it is half as long again. It must be positive.
+	// A route is removed between 1 and 1.5 IdleTimeouts after its last packet. It must be
+	// positive.
 	IdleTimeout time.Duration
 	// Wants reports whether an interface should get a stream. It is required, is
 	// called from the Table's methods, and must not call them.

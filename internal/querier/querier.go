@@ -114,7 +114,7 @@ func (e *Election) Hear(now deadline.Time, from netip.Addr, query *mld.Message) 
 		e.startupLeft = 0
 		e.leader = e.rivalOf(now, from, query) // start other querier present timer
 	case e.leader.address.Less(from): // Non-Querier to Non-Querier, but the querier is still the lowest
-		e.runnerUp = e.rivalOf(now, from, query) // start other querier present timer
+		e.runnerUp = e.rivalOf(now, from, query) // start other querier present timer, a second one
 	default: // Non-Querier to Non-Querier
 		e.leader, e.runnerUp = e.rivalOf(now, from, query), rival{} // start other querier present timer
 	}

@@ -34,76 +34,76 @@ func (r *Router) hearReport(now deadline.Time, table *membership.Table, packet *
 	}
 }
 
-func (r *Router) apply(now deadline.Time, table *membership.Table, c *heardRecord, refreshOnly bool) {
-	reason := c.Check()
-	if reason == discard.None && c.version == mld.V1 && r.config.IgnoreV1 {
+func (r *Router) apply(now deadline.Time, table *membership.Table, heard *heardRecord, refreshOnly bool) {
+	reason := heard.Check()
+	if reason == discard.None && heard.version == mld.V1 && r.config.IgnoreV1 {
 		reason = discard.V1Ignored
 	}
 	mapped := false
 	if reason == discard.None {
-		mapped = r.mapToSources(c)
-		reason = r.admit(c, mapped)
+		mapped = r.mapToSources(heard)
+		reason = r.admit(heard, mapped)
 	}
 	if reason == discard.None && refreshOnly {
-		reason = admitExcess(now, table, c)
+		reason = admitExcess(now, table, heard)
 	}
 	switch {
 	case reason != discard.None:
-	case c.version == mld.V2 || mapped:
-		reason = table.ApplyRecord(now, c.from, c.Record, c.version)
-	case c.Type == mld.IsExclude:
-		reason = table.ReportV1(now, c.from, c.Group)
+	case heard.version == mld.V2 || mapped:
+		reason = table.ApplyRecord(now, heard.from, heard.Record, heard.version)
+	case heard.Type == mld.IsExclude:
+		reason = table.ReportV1(now, heard.from, heard.Group)
 	default:
-		table.Done(now, c.from, c.Group)
+		table.Done(now, heard.from, heard.Group)
 	}
-	r.noteIgnored(reason, c)
+	r.noteIgnored(reason, heard)
 }
 
 // mapToSources applies an SSM mapping, and reports whether there is one.
-func (r *Router) mapToSources(c *heardRecord) bool {
-	sources := r.config.mappedSources(c.Group)
+func (r *Router) mapToSources(heard *heardRecord) bool {
+	sources := r.config.mappedSources(heard.Group)
 	if len(sources) == 0 {
 		return false
 	}
-	if c.Type.IsExclude() {
-		if len(c.Sources) > 0 {
-			sources = sources.Minus(filter.NewSet(c.Sources...))
+	if heard.Type.IsExclude() {
+		if len(heard.Sources) > 0 {
+			sources = sources.Minus(filter.NewSet(heard.Sources...))
 		}
-		c.Type, c.Sources = mld.IsInclude, sources
+		heard.Type, heard.Sources = mld.IsInclude, sources
 	}
 	return true
 }
 
 // admit says why a record must be ignored, or cuts it down to what is permitted.
-func (r *Router) admit(c *heardRecord, mapped bool) discard.Reason {
-	anySource := c.Type.IsExclude() || c.version == mld.V1 && !mapped
+func (r *Router) admit(heard *heardRecord, mapped bool) discard.Reason {
+	anySource := heard.Type.IsExclude() || heard.version == mld.V1 && !mapped
 	switch {
-	case anySource && r.inSSMRange(c.Group):
+	case anySource && r.inSSMRange(heard.Group):
 		return discard.AnySourceInSSMRange // RFC 4604 §3.1
-	case c.Type.IsExclude() && !r.config.Policy.Permits(netip.Addr{}, c.Group):
-		return r.refusalOf(c.Group)
-	case c.Type.IsExclude() || c.Type == mld.Block:
+	case heard.Type.IsExclude() && !r.config.Policy.Permits(netip.Addr{}, heard.Group):
+		return r.refusalOf(heard.Group)
+	case heard.Type.IsExclude() || heard.Type == mld.Block:
 		return discard.None
 	}
 	// The rest of the record stands: a TO_IN is also a leave.
-	denied := func(source netip.Addr) bool { return !r.config.Policy.Permits(source, c.Group) }
-	if slices.ContainsFunc(c.Sources, denied) {
-		c.Sources = slices.DeleteFunc(slices.Clone(c.Sources), denied)
-		r.noteIgnored(r.refusalOf(c.Group), c)
+	denied := func(source netip.Addr) bool { return !r.config.Policy.Permits(source, heard.Group) }
+	if slices.ContainsFunc(heard.Sources, denied) {
+		heard.Sources = slices.DeleteFunc(slices.Clone(heard.Sources), denied)
+		r.noteIgnored(r.refusalOf(heard.Group), heard)
 	}
 	return discard.None
 }
 
 // admitExcess is for a record over the packet rate. It refuses one that would
 // join or leave, but still restarts the timers of the sources that the table has.
-func admitExcess(now deadline.Time, table *membership.Table, c *heardRecord) discard.Reason {
-	part, whole := table.RefreshingPart(c.Record)
+func admitExcess(now deadline.Time, table *membership.Table, heard *heardRecord) discard.Reason {
+	part, whole := table.RefreshingPart(heard.Record)
 	if whole {
 		return discard.None
 	}
 	table.NoteRefusal(now)
 	if len(part.Sources) > 0 {
-		table.ApplyRecord(now, c.from, part, c.version)
+		table.ApplyRecord(now, heard.from, part, heard.version)
 	}
 	return discard.RateLimit
 }
@@ -115,9 +115,9 @@ func (r *Router) refusalOf(group netip.Addr) discard.Reason {
 	return discard.Policy
 }
 
-func (r *Router) noteIgnored(reason discard.Reason, c *heardRecord) {
+func (r *Router) noteIgnored(reason discard.Reason, heard *heardRecord) {
 	if reason != discard.None {
-		r.out.Ignored = append(r.out.Ignored, Ignored{Reason: reason, From: c.from, Group: c.Group})
+		r.out.Ignored = append(r.out.Ignored, Ignored{Reason: reason, From: heard.from, Group: heard.Group})
 	}
 }
 

@@ -10,10 +10,10 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
-// Table is a membership.Table without the methods that add or remove entries.
-// Those are reached only through Router.change, so that no caller can skip the
+// TableView is a membership.Table without the methods that add or remove entries.
+// Those are reached only through Router.withTable, so that no caller can skip the
 // steps that must come before and after them.
-type Table interface {
+type TableView interface {
 	Addresses() []netip.Addr
 	Entries() []notify.Change
 	Filter(group netip.Addr) filter.Filter
@@ -31,10 +31,10 @@ type Table interface {
 	SetRole(querier bool, timers mld.Timers)
 }
 
-// change lets f alter the link's groups. It first copies them for any snapshot
+// withTable lets f alter the link's groups. It first copies them for any snapshot
 // that has not been read yet, and afterwards merges the static groups into the
 // changes that f has caused.
-func (r *Router) change(f func(table *membership.Table)) {
+func (r *Router) withTable(f func(table *membership.Table)) {
 	r.fillSnapshot()
 	first := len(r.out.Changes)
 	f(r.table.(*membership.Table))

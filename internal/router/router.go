@@ -42,7 +42,7 @@ type Router struct {
 	out          *Output
 	address      netip.Addr
 	election     *querier.Election
-	table        Table
+	table        TableView
 	snapshot     *snapshot // promised to subscribers, and not yet copied
 	static       map[netip.Addr]*staticGroup
 	learningEnds deadline.Time // Never once learning has ended
@@ -68,7 +68,7 @@ func New(now deadline.Time, config Config, out *Output) *Router {
 func (r *Router) Election() *querier.Election { return r.election }
 
 // Table returns the groups that have been learned, without the static ones.
-func (r *Router) Table() Table { return r.table }
+func (r *Router) Table() TableView { return r.table }
 
 // Learning reports whether listeners may exist that have not had the time to report.
 func (r *Router) Learning() bool { return r.learningEnds != deadline.Never }
@@ -106,7 +106,7 @@ func (r *Router) Receive(now deadline.Time, packet *mld.Packet) { r.receive(now,
 func (r *Router) ReceiveExcess(now deadline.Time, packet *mld.Packet) { r.receive(now, packet, true) }
 
 func (r *Router) receive(now deadline.Time, packet *mld.Packet, refreshOnly bool) {
-	r.change(func(table *membership.Table) {
+	r.withTable(func(table *membership.Table) {
 		if packet.Type.IsQuery() {
 			r.hearQuery(now, table, packet)
 		} else {
@@ -133,7 +133,7 @@ func (r *Router) Next() deadline.Time {
 // Next stays due.
 func (r *Router) Advance(now deadline.Time) {
 	r.AdvanceElection(now)
-	r.change(func(table *membership.Table) { table.Advance(now) })
+	r.withTable(func(table *membership.Table) { table.Advance(now) })
 	if r.learningEnds <= now {
 		r.learningEnds = deadline.Never
 	}
@@ -149,7 +149,7 @@ func (r *Router) AdvanceElection(now deadline.Time) {
 
 // Close withdraws everything, static groups included.
 func (r *Router) Close(now deadline.Time, reason notify.Reason) {
-	r.change(func(table *membership.Table) {
+	r.withTable(func(table *membership.Table) {
 		r.config.Static = nil
 		table.Clear(reason)
 	})
@@ -159,7 +159,7 @@ func (r *Router) Close(now deadline.Time, reason notify.Reason) {
 // ClearGroups withdraws the selected groups that were learned, and asks for them
 // again. It returns their number.
 func (r *Router) ClearGroups(now deadline.Time, groups selector.Prefixes) (count int) {
-	r.change(func(table *membership.Table) {
+	r.withTable(func(table *membership.Table) {
 		for _, group := range table.Addresses() {
 			if groups.Selects(group) {
 				table.Withdraw(now, group, notify.Cleared, func(netip.Addr) bool { return false })
@@ -195,14 +195,14 @@ func (r *Router) Reconfigure(now deadline.Time, config Config) {
 	old := r.config
 	r.config, r.ssmFlags = config, flagsOf(config.SSMRange)
 	r.setStatic(now, config.PermittedStatic(), notify.Policy)
-	r.change(func(table *membership.Table) { table.Reconfigure(config.Config) })
+	r.withTable(func(table *membership.Table) { table.Reconfigure(config.Config) })
 	r.election.Reconfigure(now, config.Version, config.Timers)
 	sent := len(r.out.Messages)
 	r.SetAddress(now, r.address)
 	r.AdvanceElection(now)
 	r.relearn(now, len(r.out.Messages) > sent)
 
-	r.change(func(table *membership.Table) {
+	r.withTable(func(table *membership.Table) {
 		for _, group := range table.Addresses() {
 			table.Withdraw(now, group, notify.Policy, func(source netip.Addr) bool { return config.permits(source, group) })
 			// The table does not know whether an entry came from an SSM mapping or an

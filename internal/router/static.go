@@ -17,7 +17,7 @@ import (
 
 // staticGroup is a group with a static filter.
 type staticGroup struct {
-	announced filter.Filter // the merge, as routing last heard of it
+	announced filter.Filter // the static and learned filters merged, as last published
 	since     deadline.Time
 }
 
@@ -103,7 +103,7 @@ func (r *Router) staticGroups() []netip.Addr {
 
 // setStatic replaces the static groups. Entries that go are given the reason.
 func (r *Router) setStatic(now deadline.Time, static map[netip.Addr]filter.Filter, reason notify.Reason) {
-	r.change(func(table *membership.Table) {
+	r.withTable(func(table *membership.Table) {
 		for group := range static {
 			if r.static[group] == nil {
 				r.static[group] = &staticGroup{announced: table.Filter(group), since: now}
