@@ -35,7 +35,7 @@ linters:
     depguard:
       rules:
         ground:
-          files: ["**/internal/deadline/**", "**/internal/selector/**", "!$test"]
+          files: ["**/internal/cause/**", "**/internal/deadline/**", "**/internal/selector/**", "!$test"]
           list-mode: strict
           allow: [$gostd]
         protocol:
@@ -64,6 +64,7 @@ linters:
             - strconv$
             - strings$
             - time$
+            - github.com/mld-agent/mld-agent/internal/cause
             - github.com/mld-agent/mld-agent/internal/deadline
             - github.com/mld-agent/mld-agent/internal/selector
             - github.com/mld-agent/mld-agent/internal/mld
@@ -77,6 +78,7 @@ linters:
             - pkg: github.com/mld-agent/mld-agent
               desc: imports run downward, as docs/architecture.md shows
           allow:
+            - github.com/mld-agent/mld-agent/internal/cause
             - github.com/mld-agent/mld-agent/internal/deadline
             - github.com/mld-agent/mld-agent/internal/selector
             - github.com/mld-agent/mld-agent/internal/mld

@@ -22,8 +22,9 @@ defaults:
   passive: false                      # learn from reports, but never query
   ignore-v1: false                    # ignore MLDv1 listeners
   forward-as-non-querier: auto        # true in a router, false in a proxy
-  router-discovery: false             # tell snooping switches where the router is
+  router-discovery: auto              # tell switches where the router is: true on a snooping bridge
   router-discovery-interval: 20s
+  link-local-address: auto            # the lowest that no other router shares
 
   explicit-tracking: false            # remember each host, for `show listeners`
   fast-leave: false                   # prune when the last tracked host leaves
@@ -38,11 +39,19 @@ defaults:
   # The host side: upstreams, and joins made through the API.
   unsolicited-report-interval: auto   # 1s, or 10s in MLDv1
   always-send-done: false
+  require-link-local-querier: true    # false also answers a provider that queries from ::
+  join-repeat-interval: none          # for a provider that never queries
+
+  # A proxy.
+  forward-upstream: true              # false keeps LAN streams off the provider's link
+  failover: off                       # link or querier: on that loss, use the next upstream
+  failover-hold-down: 30s             # and return once it has worked for this long
 
   # An entry's list replaces the inherited one, and [] clears it.
   ssm-range: [ff3x::/32]              # x stands for every scope
   ssm-map: []                         # sources for hosts that cannot name any
   static-group: []                    # wanted even without a listener
+  accept-sources: []                  # accepted here whatever the routes say
   allow: []                           # if not empty, nothing else is permitted
   deny: []                            # wins over allow
   scope-boundary: none                # 3 to 14, realm, admin, site, organization or global

@@ -2,12 +2,14 @@
 package config
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/proxy"
 	"github.com/mld-agent/mld-agent/internal/router"
+	"github.com/mld-agent/mld-agent/internal/router/discovery"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
@@ -63,16 +65,47 @@ type Interface struct {
 	AllowNoRouterAlert bool
 	// MaxPacketRate is in packets a second. Zero means no limit.
 	MaxPacketRate int
-	// DiscoveryInterval spaces Multicast Router Advertisements. Zero sends none.
+	// Address is the link-local address to send from. Zero lets the agent choose.
+	Address netip.Addr
+	// AcceptSources holds sources whose streams may arrive here whatever the routes say.
+	AcceptSources selector.Prefixes
+	// KeepFromUpstream stops a proxy's downstream streams from going up: those
+	// that arrive here or, on an upstream, all of them.
+	KeepFromUpstream bool
+	Failover         Failover
+	// Discovery turns Multicast Router Advertisements on or off. Unless it is
+	// set, they are sent where a snooping bridge of this machine needs them.
+	Discovery         *bool
 	DiscoveryInterval time.Duration
 	// ForwardAsNonQuerier is true for a router and false for a proxy, unless set.
 	ForwardAsNonQuerier *bool
 }
 
+// Failover says when an upstream's streams move to another.
+type Failover struct {
+	On Trigger
+	// HoldDown is how long the upstream must work again before they return.
+	HoldDown time.Duration
+}
+
+// Trigger is a loss that an upstream fails over on.
+type Trigger uint8
+
+// The triggers. LostQuerier includes LostLink.
+const (
+	NoFailover Trigger = iota
+	LostLink
+	LostQuerier
+)
+
 // Host holds the settings that only the host side has.
 type Host struct {
 	UnsolicitedReportInterval time.Duration // zero is each version's default
 	AlwaysSendDone            bool
+	// AnyQuerier answers queries from :: and from addresses that are not link-local.
+	AnyQuerier bool
+	// RepeatInterval is the longest time between reports of every group. Zero waits for queries.
+	RepeatInterval time.Duration
 }
 
 // Listener returns the settings of the host side.
@@ -80,7 +113,7 @@ func (i *Interface) Listener() listener.Config {
 	return listener.Config{
 		Version: i.Router.Version, Timers: i.Router.Timers,
 		UnsolicitedReportInterval: i.Host.UnsolicitedReportInterval, AlwaysSendDone: i.Host.AlwaysSendDone,
-		MaxGroups: i.Router.MaxGroups, MaxSources: i.Router.MaxSources,
+		RepeatInterval: i.Host.RepeatInterval, MaxGroups: i.Router.MaxGroups, MaxSources: i.Router.MaxSources,
 	}
 }
 
@@ -112,7 +145,9 @@ type Forwarding struct {
 // Default returns the defaults. They name no interface and no socket.
 func Default() Config {
 	return Config{
-		Interface:  Interface{Router: router.DefaultConfig()},
+		Interface: Interface{
+			Router: router.DefaultConfig(), DiscoveryInterval: discovery.DefaultInterval, Failover: Failover{HoldDown: 30 * time.Second},
+		},
 		Forwarding: Forwarding{Kernel: true, MaxRoutes: 65536, IdleTimeout: time.Minute, HoldTime: time.Minute},
 		API:        API{MaxSubscribers: 128, MaxBacklog: 1 << 18},
 		Log:        Log{Level: "info", Format: "text"},

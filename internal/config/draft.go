@@ -4,11 +4,9 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld/filter"
-	"github.com/mld-agent/mld-agent/internal/router/discovery"
 )
 
 // draft is a Config that is still being filled in. Some settings are made from
@@ -16,8 +14,6 @@ import (
 type draft struct {
 	Config
 	fastLeave, immediateLeave bool
-	discovery                 bool
-	discoveryInterval         time.Duration
 	static                    []staticJoin
 }
 
@@ -26,10 +22,6 @@ func newDraft(c Config) draft {
 	d := draft{
 		Config:    c,
 		fastLeave: c.Router.Leave == membership.FastLeave, immediateLeave: c.Router.Leave == membership.ImmediateLeave,
-		discovery: c.DiscoveryInterval > 0, discoveryInterval: discovery.DefaultInterval,
-	}
-	if d.discovery {
-		d.discoveryInterval = c.DiscoveryInterval
 	}
 	for _, group := range slices.SortedFunc(maps.Keys(c.Router.Static), netip.Addr.Compare) {
 		f := c.Router.Static[group]
@@ -60,9 +52,6 @@ func (d *draft) finish() Config {
 	}
 	if d.immediateLeave {
 		c.Router.Leave = membership.ImmediateLeave
-	}
-	if d.discovery {
-		c.DiscoveryInterval = d.discoveryInterval
 	}
 	c.Router.Static = staticFilters(d.static)
 	return c

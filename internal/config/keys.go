@@ -1,7 +1,9 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -31,8 +33,8 @@ var fixedSections = []string{sectionForwarding, sectionAPI, sectionMetrics, sect
 type key struct {
 	form
 	section, name, flag, help string
-	// routerOnly is for a per-interface key that means nothing on an upstream.
-	routerOnly bool
+	// only is set for a per-interface key that applies to the entries of just one section.
+	only string
 
 	read func(*reader, value) func(*draft)
 	show func(*draft) any
@@ -110,6 +112,36 @@ var keys = slices.Concat(
 			codec: boolean,
 			field: func(d *draft) *bool { return &d.Host.AlwaysSendDone },
 		},
+		row[time.Duration]{
+			name: "join-repeat-interval", flag: "join-repeat-interval",
+			help:  "time without a general query after which the host side reports every group again",
+			codec: orWord("none", duration(time.Second, mld.MaxQueryInterval)),
+			field: func(d *draft) *time.Duration { return &d.Host.RepeatInterval },
+		},
+		row[bool]{
+			name:  "require-link-local-querier",
+			help:  "have the host side ignore queries from :: and from other addresses that are not link-local",
+			codec: negated,
+			field: func(d *draft) *bool { return &d.Host.AnyQuerier },
+		},
+		row[netip.Addr]{
+			name:  "link-local-address",
+			help:  "address to send from; auto is the lowest that no other router shares",
+			codec: orWord("auto", linkLocalAddress),
+			field: func(d *draft) *netip.Addr { return &d.Address },
+		},
+		row[selector.Prefixes]{
+			name:  "accept-sources",
+			help:  "sources whose streams are accepted here whatever the routes say",
+			codec: sourcePrefixes,
+			field: func(d *draft) *selector.Prefixes { return &d.AcceptSources },
+		},
+		row[bool]{
+			name: "forward-upstream", flag: "forward-upstream",
+			help:  "in a proxy, send the streams of downstream sources to the upstream",
+			codec: negated,
+			field: func(d *draft) *bool { return &d.KeepFromUpstream },
+		},
 		row[bool]{
 			name:  "require-router-alert",
 			help:  "drop MLD packets that lack the Router Alert option",
@@ -165,7 +197,21 @@ var keys = slices.Concat(
 			field: func(d *draft) *int { return &d.Router.Policy.ScopeBoundary },
 		},
 	),
-	routerOnly(
+	onlyFor(sectionUpstreams,
+		row[Trigger]{
+			name: "failover", flag: "failover",
+			help:  "loss that moves an upstream's streams to the next that can carry them",
+			codec: choice([]string{"off", "link", "querier"}, NoFailover, LostLink, LostQuerier),
+			field: func(d *draft) *Trigger { return &d.Failover.On },
+		},
+		row[time.Duration]{
+			name: "failover-hold-down", flag: "failover-hold-down",
+			help:  "time that the upstream must work again before they return",
+			codec: duration(0, 24*time.Hour),
+			field: func(d *draft) *time.Duration { return &d.Failover.HoldDown },
+		},
+	),
+	onlyFor(sectionInterfaces,
 		row[time.Duration]{
 			name: "last-member-query-interval", flag: "last-listener-query-interval",
 			help:  "time between the queries that follow a leave",
@@ -238,17 +284,17 @@ var keys = slices.Concat(
 			codec: optionalBoolean,
 			field: func(d *draft) **bool { return &d.ForwardAsNonQuerier },
 		},
-		row[bool]{
+		row[*bool]{
 			name:  "router-discovery",
-			help:  "tell snooping switches where the router is (RFC 4286)",
-			codec: boolean,
-			field: func(d *draft) *bool { return &d.discovery },
+			help:  "tell snooping switches where the router is (RFC 4286); auto is true on a snooping bridge",
+			codec: optionalBoolean,
+			field: func(d *draft) **bool { return &d.Discovery },
 		},
 		row[time.Duration]{
 			name:  "router-discovery-interval",
 			help:  "time between those advertisements",
 			codec: duration(discovery.MinInterval, discovery.MaxInterval),
-			field: func(d *draft) *time.Duration { return &d.discoveryInterval },
+			field: func(d *draft) *time.Duration { return &d.DiscoveryInterval },
 		},
 		row[[]router.SSMMapping]{
 			name:  "ssm-map",
@@ -384,10 +430,10 @@ func section(name string, rows ...anyRow) (list []*key) {
 	return list
 }
 
-func routerOnly(rows ...anyRow) []*key {
+func onlyFor(entries string, rows ...anyRow) []*key {
 	list := section(sectionDefaults, rows...)
 	for _, k := range list {
-		k.routerOnly = true
+		k.only = entries
 	}
 	return list
 }
@@ -395,7 +441,7 @@ func routerOnly(rows ...anyRow) []*key {
 // keysOf returns the keys that a section, or one of its entries, may hold.
 func keysOf(section string) (list []*key) {
 	for _, k := range keys {
-		inEntry := section == sectionInterfaces || section == sectionUpstreams && !k.routerOnly
+		inEntry := k.only == section || k.only == "" && (section == sectionInterfaces || section == sectionUpstreams)
 		if k.section == section || k.section == sectionDefaults && inEntry {
 			list = append(list, k)
 		}
@@ -421,7 +467,7 @@ func (k *key) path() string {
 // rightPlace tells a user who has put the key in the wrong section where it belongs.
 func (k *key) rightPlace() string {
 	if k.section == sectionDefaults {
-		return fmt.Sprintf("in defaults or in an entry of interfaces, as %q", k.name)
+		return fmt.Sprintf("in defaults or in an entry of %s, as %q", cmp.Or(k.only, sectionInterfaces), k.name)
 	}
 	return fmt.Sprintf("in %s, as %q", k.section, k.name)
 }

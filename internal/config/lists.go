@@ -101,8 +101,9 @@ var (
 	sourceAddress = address("a unicast IPv6 address", func(a netip.Addr) bool {
 		return !a.IsMulticast() && !a.IsUnspecified() && !a.Is4In6()
 	})
-	sourceAddresses = listOf("a list of addresses", sourceAddress.read, sourceAddress.show)
-	sourceOrAny     = orWord("*", sourceAddress)
+	linkLocalAddress = address("a link-local IPv6 address", mld.IsLinkLocal)
+	sourceAddresses  = listOf("a list of addresses", sourceAddress.read, sourceAddress.show)
+	sourceOrAny      = orWord("*", sourceAddress)
 )
 
 var interfacePattern = scalar(form{allowed: "an interface's name or a glob"}, func(text string) (selector.Pattern, error) {

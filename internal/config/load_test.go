@@ -78,6 +78,7 @@ func TestFileOfTheFirstReleaseKeepsItsMeaning(t *testing.T) {
 	}
 	lan := base
 	lan.Router.Leave, lan.Router.TrackListeners, lan.Router.MaxListeners = membership.FastLeave, true, 2000
+	lan.Discovery = new(true)
 	lan.MaxPacketRate, lan.DiscoveryInterval, lan.Router.SSMRange = 300, 30*time.Second, prefixes("ff3e::/32")
 	lan.Router.SSMMappings = []router.SSMMapping{{Groups: prefixes("ff3e::8000:0/112"), Sources: filter.Set{addr("2001:db8::a"), addr("2001:db8::b")}}}
 	lan.Router.Policy = policy.Policy{

@@ -35,9 +35,7 @@ func TestManualHasEveryKeyAndAValidExample(t *testing.T) {
 	d := newDraft(defaults)
 	for _, k := range keys {
 		name, flag, fallback := "`"+k.path()+"`", "", fmt.Sprint(k.show(&d))
-		if k.routerOnly {
-			name += " †"
-		}
+		name += map[string]string{sectionInterfaces: " †", sectionUpstreams: " ‡"}[k.only]
 		if k.flag != "" {
 			flag = "`--" + k.flag + "`"
 		}

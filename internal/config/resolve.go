@@ -53,7 +53,7 @@ func (r *resolver) settingsOf(e entry) layer {
 	}
 	settings := stack(r.raw.common, inherited, e.settings, r.raw.flags)
 	for _, k := range keys {
-		if e.upstream && k.routerOnly {
+		if e.upstream && k.only == sectionInterfaces || !e.upstream && k.only == sectionUpstreams {
 			delete(settings, k.path())
 		}
 	}

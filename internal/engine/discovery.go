@@ -10,10 +10,12 @@ import (
 // the interface can send.
 func (e *Engine) startAdvertising(now deadline.Time, i *iface) {
 	i.advertiser = nil
-	if i.config.DiscoveryInterval > 0 && i.router != nil && i.address.IsValid() {
+	if i.wantsDiscovery() && i.router != nil && i.address.IsValid() {
 		i.advertiser = discovery.New(now, i.config.DiscoveryInterval, e.random)
 	}
 }
+
+func (i *iface) wantsDiscovery() bool { return i.config.Discovery != nil && *i.config.Discovery }
 
 func (e *Engine) advertise(now deadline.Time, i *iface) {
 	if i.advertiser.Advance(now) {

@@ -10,10 +10,9 @@ import (
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
 	"github.com/mld-agent/mld-agent/internal/linux/links"
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/router/discovery"
 )
 
-var advertising = on("lan0", func(i *config.Interface) { i.DiscoveryInterval = discovery.DefaultInterval })
+var advertising = on("lan0", func(i *config.Interface) { i.Discovery = new(true) })
 
 // take returns the messages of one type, and forgets all that were sent.
 func (r hostRig) take(kind mld.Type) []enginetest.Sent {

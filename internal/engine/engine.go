@@ -6,6 +6,7 @@ package engine
 import (
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 
 	"go.uber.org/zap"
 
@@ -18,6 +19,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/mroute"
+	"github.com/mld-agent/mld-agent/internal/proxy"
 	"github.com/mld-agent/mld-agent/internal/router"
 )
 
@@ -58,6 +60,7 @@ type Engine struct {
 	random *rand.Rand
 
 	lastSocket listener.Socket
+	upstreams  proxy.Upstreams // those of config, with their health
 
 	links   map[int]links.Link // all, since a new configuration may want any
 	byName  map[string]*iface
@@ -81,6 +84,7 @@ func New(options Options) *Engine {
 		config: options.Config, ports: options.Ports, hub: options.Hub, log: newLogger(options.Log),
 		random: options.Random, links: map[int]links.Link{}, byName: map[string]*iface{}, byIndex: map[int]*iface{},
 	}
+	e.upstreams = slices.Clone(e.config.Upstreams)
 	if options.Kernel != nil {
 		e.routes = e.newRoutes(options.Kernel)
 	}

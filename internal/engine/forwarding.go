@@ -32,7 +32,7 @@ func (e *Engine) wants(ifindex int, source, group netip.Addr) bool {
 	case i == nil || !i.open:
 		return false
 	case i.upstream:
-		return e.config.Upstreams.For(source, group) == i.name && i.config.Router.Policy.Permits(source, group)
+		return e.upstreams.For(source, group) == i.name && i.config.Router.Policy.Permits(source, group)
 	default:
 		return (e.forwardsAsNonQuerier(i) || i.router.Election().IsQuerier()) && i.router.Wants(source, group)
 	}
@@ -43,7 +43,7 @@ func (e *Engine) wants(ifindex int, source, group netip.Addr) bool {
 func (e *Engine) incoming(key mroute.Key, reversePath int) int {
 	i := e.byIndex[reversePath]
 	if i == nil || i.upstream {
-		i = e.byName[e.config.Upstreams.For(key.Source, key.Group)]
+		i = e.byName[e.upstreams.For(key.Source, key.Group)]
 	}
 	if i == nil || i.config.Router.Policy.Bounds(key.Group) {
 		return 0

@@ -56,7 +56,7 @@ func (e *Engine) relayGroup(now deadline.Time, from *iface, group netip.Addr) {
 	}
 	for _, upstream := range e.config.Upstreams {
 		if to := e.byName[upstream.Name]; to != nil { // nil while a reload replaces it
-			share := e.config.Upstreams.Share(upstream, group, wanted)
+			share := e.upstreams.Share(upstream, group, wanted)
 			to.host.Relay(now, from.socket, group, to.config.Router.Policy.Restrict(group, share))
 			e.schedule(to)
 		}

@@ -21,7 +21,7 @@ func (e *Engine) Reconfigure(now deadline.Time, c config.Config) {
 			e.removeInterface(now, i)
 		}
 	}
-	e.config = c
+	e.config, e.upstreams = c, slices.Clone(c.Upstreams)
 	for _, i := range e.byName {
 		i.named = false
 	}
@@ -89,8 +89,8 @@ func (e *Engine) applySettings(now deadline.Time, i *iface, settings config.Inte
 	if i.upstream {
 		e.joinStatic(now, i, old.Router.Static)
 	}
-	if old.DiscoveryInterval != settings.DiscoveryInterval {
-		if settings.DiscoveryInterval == 0 {
+	if old.DiscoveryInterval != settings.DiscoveryInterval || i.wantsDiscovery() != (i.advertiser != nil) {
+		if !i.wantsDiscovery() {
 			e.stopAdvertising(now, i)
 		}
 		e.startAdvertising(now, i)

@@ -33,6 +33,9 @@ type Config struct {
 	UnsolicitedReportInterval time.Duration
 	// AlwaysSendDone turns off MLDv1's rule that only the last reporter sends Done.
 	AlwaysSendDone bool
+	// RepeatInterval, unless zero, is how long the listener waits for a General
+	// Query before it reports every group unasked.
+	RepeatInterval time.Duration
 
 	// Listen refuses a new group past MaxGroups, and a list past MaxSources.
 	// MaxSources also bounds the queried sources that a group records.

@@ -3,6 +3,7 @@
 package proxy
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -18,6 +19,26 @@ import (
 type Upstream struct {
 	Name            string
 	Groups, Sources selector.Prefixes
+	// FailsOver lets other upstreams carry this one's streams while it is less healthy than they are.
+	FailsOver bool
+	Health    Health
+}
+
+// Health ranks upstreams for failover. A lower value is better.
+type Health uint8
+
+// The degrees of health.
+const (
+	Working    Health = iota
+	Recovering        // works again, but has not done so for its whole hold-down
+	Failed
+)
+
+// rank is how well an upstream suits a stream.
+type rank struct{ sourceBits, groupBits int }
+
+func (r rank) beats(other rank) bool {
+	return cmp.Or(cmp.Compare(r.sourceBits, other.sourceBits), cmp.Compare(r.groupBits, other.groupBits)) > 0
 }
 
 // ParseUpstream reads NAME[,group=PREFIX]...[,source=PREFIX]...
@@ -65,18 +86,34 @@ func (us Upstreams) Has(name string) bool {
 
 // For returns the name of the one upstream that carries a stream, or "". The
 // longest source prefix wins, then the longest group prefix, then the first
-// given. The zero source stands for those that no source prefix holds.
+// given. If that one fails over, the same order picks among the healthiest that
+// match. The zero source stands for those that no source prefix holds.
 func (us Upstreams) For(source, group netip.Addr) string {
 	return us.forAll(netip.PrefixFrom(source, source.BitLen()), group)
 }
 
 // forAll is For for the sources in a prefix, apart from those in a longer one.
 func (us Upstreams) forAll(sources netip.Prefix, group netip.Addr) string {
-	best, bestSource, bestGroup := "", noMatch, noMatch
-	for _, u := range us {
-		s, g := matchLength(u.Sources, sources), matchLength(u.Groups, netip.PrefixFrom(group, group.BitLen()))
-		if s != noMatch && g != noMatch && (s > bestSource || s == bestSource && g > bestGroup) {
-			best, bestSource, bestGroup = u.Name, s, g
+	preferred := us.best(sources, group, Failed)
+	if preferred == nil {
+		return ""
+	}
+	for health := Working; preferred.FailsOver && health < preferred.Health; health++ {
+		if standby := us.best(sources, group, health); standby != nil {
+			return standby.Name
+		}
+	}
+	return preferred.Name
+}
+
+// best returns the upstream that suits a stream best, of those with at least the given health.
+func (us Upstreams) best(sources netip.Prefix, group netip.Addr, health Health) (best *Upstream) {
+	var bestRank rank
+	for n := range us {
+		u := &us[n]
+		r := rank{matchLength(u.Sources, sources), matchLength(u.Groups, netip.PrefixFrom(group, group.BitLen()))}
+		if u.Health <= health && r.sourceBits != noMatch && r.groupBits != noMatch && (best == nil || r.beats(bestRank)) {
+			best, bestRank = u, r
 		}
 	}
 	return best
@@ -93,7 +130,7 @@ func (us Upstreams) Share(u Upstream, group netip.Addr, f filter.Filter) filter.
 		return filter.Filter{}
 	case !f.Exclude:
 		return filter.Filter{Sources: f.Sources.Where(carries)}
-	case carries(netip.Addr{}) || slices.ContainsFunc(u.Sources, wins):
+	case carries(netip.Addr{}) || slices.ContainsFunc(us, func(other Upstream) bool { return slices.ContainsFunc(other.Sources, wins) }):
 		return f
 	default:
 		return filter.Filter{}

@@ -27,7 +27,7 @@ func TestParseUpstream(t *testing.T) {
 		"wan0": "{wan0 [] []}",
 		"tv,group=ff3e::1/32, source=2001:db8::1,group=ff05::/16": "{tv [ff3e::/32 ff05::/16] [2001:db8::1/128]}",
 	} {
-		if u, err := proxy.ParseUpstream(text); err != nil || fmt.Sprint(u) != want {
+		if u, err := proxy.ParseUpstream(text); err != nil || fmt.Sprintf("{%s %v %v}", u.Name, u.Groups, u.Sources) != want {
 			t.Errorf("%q: got %v and %v, want %s", text, u, err, want)
 		}
 	}

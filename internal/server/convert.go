@@ -7,6 +7,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
+	"github.com/mld-agent/mld-agent/internal/cause"
 	"github.com/mld-agent/mld-agent/internal/engine"
 	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
@@ -72,6 +73,10 @@ func interfaceProto(view engine.Interface) *mldv1.Interface {
 		converted.ForwardingError = view.ForwardingErr.Error()
 	}
 	return converted
+}
+
+func problemProto(problem cause.Problem) *mldv1.Problem {
+	return &mldv1.Problem{Cause: problem.Cause.String(), Detail: interfaceText(problem.Detail), Cure: interfaceText(problem.Cure)}
 }
 
 func modeProto(exclude bool) mldv1.FilterMode {

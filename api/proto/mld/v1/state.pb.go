@@ -274,7 +274,7 @@ type Interface struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The condition of the link.
 	Status *InterfaceStatus `protobuf:"bytes,1,opt,name=status,proto3" json:"status,omitempty"`
-	// The link's MTU in octets.
+	// The link's IPv6 MTU in octets.
 	Mtu uint32 `protobuf:"varint,2,opt,name=mtu,proto3" json:"mtu,omitempty"`
 	// The robustness variable in force, which may be adopted from the querier.
 	Robustness uint32 `protobuf:"varint,3,opt,name=robustness,proto3" json:"robustness,omitempty"`
@@ -293,7 +293,18 @@ type Interface struct {
 	// The number of groups that the agent reports here as a listener.
 	Joins uint64 `protobuf:"varint,10,opt,name=joins,proto3" json:"joins,omitempty"`
 	// The number of tracked listeners, summed over all groups.
-	Listeners     uint64 `protobuf:"varint,11,opt,name=listeners,proto3" json:"listeners,omitempty"`
+	Listeners uint64 `protobuf:"varint,11,opt,name=listeners,proto3" json:"listeners,omitempty"`
+	// What keeps streams from their listeners here, or may come to.
+	Problems []*Problem `protobuf:"bytes,12,rep,name=problems,proto3" json:"problems,omitempty"`
+	// On an upstream, the time since its querier's last query. Unset if none was
+	// heard. The timers above are then that querier's, as far as it states them.
+	SinceLastQuery *durationpb.Duration `protobuf:"bytes,13,opt,name=since_last_query,json=sinceLastQuery,proto3" json:"since_last_query,omitempty"`
+	// On an upstream, the MLD version of that query, or 0.
+	QuerierVersion uint32 `protobuf:"varint,14,opt,name=querier_version,json=querierVersion,proto3" json:"querier_version,omitempty"`
+	// This upstream has failed, and others carry its streams where they can.
+	FailedOver bool `protobuf:"varint,15,opt,name=failed_over,json=failedOver,proto3" json:"failed_over,omitempty"`
+	// The interface learns from reports, but never queries.
+	Passive       bool `protobuf:"varint,16,opt,name=passive,proto3" json:"passive,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -405,6 +416,106 @@ func (x *Interface) GetListeners() uint64 {
 	return 0
 }
 
+func (x *Interface) GetProblems() []*Problem {
+	if x != nil {
+		return x.Problems
+	}
+	return nil
+}
+
+func (x *Interface) GetSinceLastQuery() *durationpb.Duration {
+	if x != nil {
+		return x.SinceLastQuery
+	}
+	return nil
+}
+
+func (x *Interface) GetQuerierVersion() uint32 {
+	if x != nil {
+		return x.QuerierVersion
+	}
+	return 0
+}
+
+func (x *Interface) GetFailedOver() bool {
+	if x != nil {
+		return x.FailedOver
+	}
+	return false
+}
+
+func (x *Interface) GetPassive() bool {
+	if x != nil {
+		return x.Passive
+	}
+	return false
+}
+
+// Problem says what is wrong, and what to do about it.
+type Problem struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A fixed code, such as "no_route". Later releases may add codes. It is empty
+	// for a notice about something that stops no stream.
+	Cause string `protobuf:"bytes,1,opt,name=cause,proto3" json:"cause,omitempty"`
+	// What was seen, for people to read.
+	Detail string `protobuf:"bytes,2,opt,name=detail,proto3" json:"detail,omitempty"`
+	// What to type or set, if anything.
+	Cure          string `protobuf:"bytes,3,opt,name=cure,proto3" json:"cure,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Problem) Reset() {
+	*x = Problem{}
+	mi := &file_mld_v1_state_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Problem) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Problem) ProtoMessage() {}
+
+func (x *Problem) ProtoReflect() protoreflect.Message {
+	mi := &file_mld_v1_state_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Problem.ProtoReflect.Descriptor instead.
+func (*Problem) Descriptor() ([]byte, []int) {
+	return file_mld_v1_state_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Problem) GetCause() string {
+	if x != nil {
+		return x.Cause
+	}
+	return ""
+}
+
+func (x *Problem) GetDetail() string {
+	if x != nil {
+		return x.Detail
+	}
+	return ""
+}
+
+func (x *Problem) GetCure() string {
+	if x != nil {
+		return x.Cure
+	}
+	return ""
+}
+
 // Group is the state of one multicast address on one interface.
 type Group struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -432,7 +543,7 @@ type Group struct {
 
 func (x *Group) Reset() {
 	*x = Group{}
-	mi := &file_mld_v1_state_proto_msgTypes[2]
+	mi := &file_mld_v1_state_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -444,7 +555,7 @@ func (x *Group) String() string {
 func (*Group) ProtoMessage() {}
 
 func (x *Group) ProtoReflect() protoreflect.Message {
-	mi := &file_mld_v1_state_proto_msgTypes[2]
+	mi := &file_mld_v1_state_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -457,7 +568,7 @@ func (x *Group) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group.ProtoReflect.Descriptor instead.
 func (*Group) Descriptor() ([]byte, []int) {
-	return file_mld_v1_state_proto_rawDescGZIP(), []int{2}
+	return file_mld_v1_state_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Group) GetInterface() string {
@@ -540,7 +651,7 @@ type Source struct {
 
 func (x *Source) Reset() {
 	*x = Source{}
-	mi := &file_mld_v1_state_proto_msgTypes[3]
+	mi := &file_mld_v1_state_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -552,7 +663,7 @@ func (x *Source) String() string {
 func (*Source) ProtoMessage() {}
 
 func (x *Source) ProtoReflect() protoreflect.Message {
-	mi := &file_mld_v1_state_proto_msgTypes[3]
+	mi := &file_mld_v1_state_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -565,7 +676,7 @@ func (x *Source) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Source.ProtoReflect.Descriptor instead.
 func (*Source) Descriptor() ([]byte, []int) {
-	return file_mld_v1_state_proto_rawDescGZIP(), []int{3}
+	return file_mld_v1_state_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Source) GetAddress() string {
@@ -614,14 +725,16 @@ type Route struct {
 	// Packets that arrived on another interface than the incoming one.
 	WrongInterfacePackets uint64 `protobuf:"varint,7,opt,name=wrong_interface_packets,json=wrongInterfacePackets,proto3" json:"wrong_interface_packets,omitempty"`
 	// How long the entry has existed.
-	Uptime        *durationpb.Duration `protobuf:"bytes,8,opt,name=uptime,proto3" json:"uptime,omitempty"`
+	Uptime *durationpb.Duration `protobuf:"bytes,8,opt,name=uptime,proto3" json:"uptime,omitempty"`
+	// Why the stream has no input or no output, and notices about where it goes.
+	Problems      []*Problem `protobuf:"bytes,9,rep,name=problems,proto3" json:"problems,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Route) Reset() {
 	*x = Route{}
-	mi := &file_mld_v1_state_proto_msgTypes[4]
+	mi := &file_mld_v1_state_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -633,7 +746,7 @@ func (x *Route) String() string {
 func (*Route) ProtoMessage() {}
 
 func (x *Route) ProtoReflect() protoreflect.Message {
-	mi := &file_mld_v1_state_proto_msgTypes[4]
+	mi := &file_mld_v1_state_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -646,7 +759,7 @@ func (x *Route) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Route.ProtoReflect.Descriptor instead.
 func (*Route) Descriptor() ([]byte, []int) {
-	return file_mld_v1_state_proto_rawDescGZIP(), []int{4}
+	return file_mld_v1_state_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Route) GetSource() string {
@@ -705,6 +818,13 @@ func (x *Route) GetUptime() *durationpb.Duration {
 	return nil
 }
 
+func (x *Route) GetProblems() []*Problem {
+	if x != nil {
+		return x.Problems
+	}
+	return nil
+}
+
 // ListInterfacesRequest selects interfaces.
 type ListInterfacesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -716,7 +836,7 @@ type ListInterfacesRequest struct {
 
 func (x *ListInterfacesRequest) Reset() {
 	*x = ListInterfacesRequest{}
-	mi := &file_mld_v1_state_proto_msgTypes[5]
+	mi := &file_mld_v1_state_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -728,7 +848,7 @@ func (x *ListInterfacesRequest) String() string {
 func (*ListInterfacesRequest) ProtoMessage() {}
 
 func (x *ListInterfacesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_mld_v1_state_proto_msgTypes[5]
+	mi := &file_mld_v1_state_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -741,7 +861,7 @@ func (x *ListInterfacesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListInterfacesRequest.ProtoReflect.Descriptor instead.
 func (*ListInterfacesRequest) Descriptor() ([]byte, []int) {
-	return file_mld_v1_state_proto_rawDescGZIP(), []int{5}
+	return file_mld_v1_state_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ListInterfacesRequest) GetInterfaces() []string {
@@ -762,7 +882,7 @@ type ListInterfacesResponse struct {
 
 func (x *ListInterfacesResponse) Reset() {
 	*x = ListInterfacesResponse{}
-	mi := &file_mld_v1_state_proto_msgTypes[6]
+	mi := &file_mld_v1_state_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -774,7 +894,7 @@ func (x *ListInterfacesResponse) String() string {
 func (*ListInterfacesResponse) ProtoMessage() {}
 
 func (x *ListInterfacesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_mld_v1_state_proto_msgTypes[6]
+	mi := &file_mld_v1_state_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -787,7 +907,7 @@ func (x *ListInterfacesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListInterfacesResponse.ProtoReflect.Descriptor instead.
 func (*ListInterfacesResponse) Descriptor() ([]byte, []int) {
-	return file_mld_v1_state_proto_rawDescGZIP(), []int{6}
+	return file_mld_v1_state_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ListInterfacesResponse) GetInterfaces() []*Interface {
@@ -810,7 +930,7 @@ type ListGroupsRequest struct {
 
 func (x *ListGroupsRequest) Reset() {
 	*x = ListGroupsRequest{}
-	mi := &file_mld_v1_state_proto_msgTypes[7]
+	mi := &file_mld_v1_state_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -822,7 +942,7 @@ func (x *ListGroupsRequest) String() string {
 func (*ListGroupsRequest) ProtoMessage() {}
 
 func (x *ListGroupsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_mld_v1_state_proto_msgTypes[7]
+	mi := &file_mld_v1_state_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -835,7 +955,7 @@ func (x *ListGroupsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListGroupsRequest.ProtoReflect.Descriptor instead.
 func (*ListGroupsRequest) Descriptor() ([]byte, []int) {
-	return file_mld_v1_state_proto_rawDescGZIP(), []int{7}
+	return file_mld_v1_state_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ListGroupsRequest) GetInterfaces() []string {
@@ -863,7 +983,7 @@ type ListGroupsResponse struct {
 
 func (x *ListGroupsResponse) Reset() {
 	*x = ListGroupsResponse{}
-	mi := &file_mld_v1_state_proto_msgTypes[8]
+	mi := &file_mld_v1_state_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -875,7 +995,7 @@ func (x *ListGroupsResponse) String() string {
 func (*ListGroupsResponse) ProtoMessage() {}
 
 func (x *ListGroupsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_mld_v1_state_proto_msgTypes[8]
+	mi := &file_mld_v1_state_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -888,7 +1008,7 @@ func (x *ListGroupsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListGroupsResponse.ProtoReflect.Descriptor instead.
 func (*ListGroupsResponse) Descriptor() ([]byte, []int) {
-	return file_mld_v1_state_proto_rawDescGZIP(), []int{8}
+	return file_mld_v1_state_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ListGroupsResponse) GetGroups() []*Group {
@@ -909,7 +1029,7 @@ type ListRoutesRequest struct {
 
 func (x *ListRoutesRequest) Reset() {
 	*x = ListRoutesRequest{}
-	mi := &file_mld_v1_state_proto_msgTypes[9]
+	mi := &file_mld_v1_state_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -921,7 +1041,7 @@ func (x *ListRoutesRequest) String() string {
 func (*ListRoutesRequest) ProtoMessage() {}
 
 func (x *ListRoutesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_mld_v1_state_proto_msgTypes[9]
+	mi := &file_mld_v1_state_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -934,7 +1054,7 @@ func (x *ListRoutesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRoutesRequest.ProtoReflect.Descriptor instead.
 func (*ListRoutesRequest) Descriptor() ([]byte, []int) {
-	return file_mld_v1_state_proto_rawDescGZIP(), []int{9}
+	return file_mld_v1_state_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ListRoutesRequest) GetGroupPrefixes() []string {
@@ -955,7 +1075,7 @@ type ListRoutesResponse struct {
 
 func (x *ListRoutesResponse) Reset() {
 	*x = ListRoutesResponse{}
-	mi := &file_mld_v1_state_proto_msgTypes[10]
+	mi := &file_mld_v1_state_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -967,7 +1087,7 @@ func (x *ListRoutesResponse) String() string {
 func (*ListRoutesResponse) ProtoMessage() {}
 
 func (x *ListRoutesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_mld_v1_state_proto_msgTypes[10]
+	mi := &file_mld_v1_state_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -980,7 +1100,7 @@ func (x *ListRoutesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRoutesResponse.ProtoReflect.Descriptor instead.
 func (*ListRoutesResponse) Descriptor() ([]byte, []int) {
-	return file_mld_v1_state_proto_rawDescGZIP(), []int{10}
+	return file_mld_v1_state_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *ListRoutesResponse) GetRoutes() []*Route {
@@ -1015,7 +1135,7 @@ const file_mld_v1_state_proto_rawDesc = "" +
 	"STATE_DOWN\x10\x02\x12\x11\n" +
 	"\rSTATE_WAITING\x10\x03\x12\f\n" +
 	"\bSTATE_UP\x10\x04\x12\x11\n" +
-	"\rSTATE_REMOVED\x10\x05\"\xb4\x03\n" +
+	"\rSTATE_REMOVED\x10\x05\"\x8a\x05\n" +
 	"\tInterface\x12/\n" +
 	"\x06status\x18\x01 \x01(\v2\x17.mld.v1.InterfaceStatusR\x06status\x12\x10\n" +
 	"\x03mtu\x18\x02 \x01(\rR\x03mtu\x12\x1e\n" +
@@ -1032,7 +1152,17 @@ const file_mld_v1_state_proto_rawDesc = "" +
 	"\x10forwarding_error\x18\t \x01(\tR\x0fforwardingError\x12\x14\n" +
 	"\x05joins\x18\n" +
 	" \x01(\x04R\x05joins\x12\x1c\n" +
-	"\tlisteners\x18\v \x01(\x04R\tlisteners\"\xd1\x02\n" +
+	"\tlisteners\x18\v \x01(\x04R\tlisteners\x12+\n" +
+	"\bproblems\x18\f \x03(\v2\x0f.mld.v1.ProblemR\bproblems\x12C\n" +
+	"\x10since_last_query\x18\r \x01(\v2\x19.google.protobuf.DurationR\x0esinceLastQuery\x12'\n" +
+	"\x0fquerier_version\x18\x0e \x01(\rR\x0equerierVersion\x12\x1f\n" +
+	"\vfailed_over\x18\x0f \x01(\bR\n" +
+	"failedOver\x12\x18\n" +
+	"\apassive\x18\x10 \x01(\bR\apassive\"K\n" +
+	"\aProblem\x12\x14\n" +
+	"\x05cause\x18\x01 \x01(\tR\x05cause\x12\x16\n" +
+	"\x06detail\x18\x02 \x01(\tR\x06detail\x12\x12\n" +
+	"\x04cure\x18\x03 \x01(\tR\x04cure\"\xd1\x02\n" +
 	"\x05Group\x12\x1c\n" +
 	"\tinterface\x18\x01 \x01(\tR\tinterface\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12&\n" +
@@ -1049,7 +1179,7 @@ const file_mld_v1_state_proto_rawDesc = "" +
 	"\aforward\x18\x02 \x01(\bR\aforward\x128\n" +
 	"\n" +
 	"expires_in\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\texpiresIn\x12\x16\n" +
-	"\x06static\x18\x04 \x01(\bR\x06static\"\xb0\x02\n" +
+	"\x06static\x18\x04 \x01(\bR\x06static\"\xdd\x02\n" +
 	"\x05Route\x12\x16\n" +
 	"\x06source\x18\x01 \x01(\tR\x06source\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12-\n" +
@@ -1058,7 +1188,8 @@ const file_mld_v1_state_proto_rawDesc = "" +
 	"\apackets\x18\x05 \x01(\x04R\apackets\x12\x14\n" +
 	"\x05bytes\x18\x06 \x01(\x04R\x05bytes\x126\n" +
 	"\x17wrong_interface_packets\x18\a \x01(\x04R\x15wrongInterfacePackets\x121\n" +
-	"\x06uptime\x18\b \x01(\v2\x19.google.protobuf.DurationR\x06uptime\"7\n" +
+	"\x06uptime\x18\b \x01(\v2\x19.google.protobuf.DurationR\x06uptime\x12+\n" +
+	"\bproblems\x18\t \x03(\v2\x0f.mld.v1.ProblemR\bproblems\"7\n" +
 	"\x15ListInterfacesRequest\x12\x1e\n" +
 	"\n" +
 	"interfaces\x18\x01 \x03(\tR\n" +
@@ -1097,42 +1228,46 @@ func file_mld_v1_state_proto_rawDescGZIP() []byte {
 }
 
 var file_mld_v1_state_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_mld_v1_state_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_mld_v1_state_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_mld_v1_state_proto_goTypes = []any{
 	(FilterMode)(0),                // 0: mld.v1.FilterMode
 	(InterfaceStatus_State)(0),     // 1: mld.v1.InterfaceStatus.State
 	(*InterfaceStatus)(nil),        // 2: mld.v1.InterfaceStatus
 	(*Interface)(nil),              // 3: mld.v1.Interface
-	(*Group)(nil),                  // 4: mld.v1.Group
-	(*Source)(nil),                 // 5: mld.v1.Source
-	(*Route)(nil),                  // 6: mld.v1.Route
-	(*ListInterfacesRequest)(nil),  // 7: mld.v1.ListInterfacesRequest
-	(*ListInterfacesResponse)(nil), // 8: mld.v1.ListInterfacesResponse
-	(*ListGroupsRequest)(nil),      // 9: mld.v1.ListGroupsRequest
-	(*ListGroupsResponse)(nil),     // 10: mld.v1.ListGroupsResponse
-	(*ListRoutesRequest)(nil),      // 11: mld.v1.ListRoutesRequest
-	(*ListRoutesResponse)(nil),     // 12: mld.v1.ListRoutesResponse
-	(*durationpb.Duration)(nil),    // 13: google.protobuf.Duration
+	(*Problem)(nil),                // 4: mld.v1.Problem
+	(*Group)(nil),                  // 5: mld.v1.Group
+	(*Source)(nil),                 // 6: mld.v1.Source
+	(*Route)(nil),                  // 7: mld.v1.Route
+	(*ListInterfacesRequest)(nil),  // 8: mld.v1.ListInterfacesRequest
+	(*ListInterfacesResponse)(nil), // 9: mld.v1.ListInterfacesResponse
+	(*ListGroupsRequest)(nil),      // 10: mld.v1.ListGroupsRequest
+	(*ListGroupsResponse)(nil),     // 11: mld.v1.ListGroupsResponse
+	(*ListRoutesRequest)(nil),      // 12: mld.v1.ListRoutesRequest
+	(*ListRoutesResponse)(nil),     // 13: mld.v1.ListRoutesResponse
+	(*durationpb.Duration)(nil),    // 14: google.protobuf.Duration
 }
 var file_mld_v1_state_proto_depIdxs = []int32{
 	1,  // 0: mld.v1.InterfaceStatus.state:type_name -> mld.v1.InterfaceStatus.State
 	2,  // 1: mld.v1.Interface.status:type_name -> mld.v1.InterfaceStatus
-	13, // 2: mld.v1.Interface.query_interval:type_name -> google.protobuf.Duration
-	13, // 3: mld.v1.Interface.query_response_interval:type_name -> google.protobuf.Duration
-	0,  // 4: mld.v1.Group.mode:type_name -> mld.v1.FilterMode
-	5,  // 5: mld.v1.Group.sources:type_name -> mld.v1.Source
-	13, // 6: mld.v1.Group.uptime:type_name -> google.protobuf.Duration
-	13, // 7: mld.v1.Group.expires_in:type_name -> google.protobuf.Duration
-	13, // 8: mld.v1.Source.expires_in:type_name -> google.protobuf.Duration
-	13, // 9: mld.v1.Route.uptime:type_name -> google.protobuf.Duration
-	3,  // 10: mld.v1.ListInterfacesResponse.interfaces:type_name -> mld.v1.Interface
-	4,  // 11: mld.v1.ListGroupsResponse.groups:type_name -> mld.v1.Group
-	6,  // 12: mld.v1.ListRoutesResponse.routes:type_name -> mld.v1.Route
-	13, // [13:13] is the sub-list for method output_type
-	13, // [13:13] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	14, // 2: mld.v1.Interface.query_interval:type_name -> google.protobuf.Duration
+	14, // 3: mld.v1.Interface.query_response_interval:type_name -> google.protobuf.Duration
+	4,  // 4: mld.v1.Interface.problems:type_name -> mld.v1.Problem
+	14, // 5: mld.v1.Interface.since_last_query:type_name -> google.protobuf.Duration
+	0,  // 6: mld.v1.Group.mode:type_name -> mld.v1.FilterMode
+	6,  // 7: mld.v1.Group.sources:type_name -> mld.v1.Source
+	14, // 8: mld.v1.Group.uptime:type_name -> google.protobuf.Duration
+	14, // 9: mld.v1.Group.expires_in:type_name -> google.protobuf.Duration
+	14, // 10: mld.v1.Source.expires_in:type_name -> google.protobuf.Duration
+	14, // 11: mld.v1.Route.uptime:type_name -> google.protobuf.Duration
+	4,  // 12: mld.v1.Route.problems:type_name -> mld.v1.Problem
+	3,  // 13: mld.v1.ListInterfacesResponse.interfaces:type_name -> mld.v1.Interface
+	5,  // 14: mld.v1.ListGroupsResponse.groups:type_name -> mld.v1.Group
+	7,  // 15: mld.v1.ListRoutesResponse.routes:type_name -> mld.v1.Route
+	16, // [16:16] is the sub-list for method output_type
+	16, // [16:16] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_mld_v1_state_proto_init() }
@@ -1146,7 +1281,7 @@ func file_mld_v1_state_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_mld_v1_state_proto_rawDesc), len(file_mld_v1_state_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   11,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
