@@ -40,8 +40,9 @@ func newReplayCommand() *cobra.Command {
 		Short: "Explain the joins and leaves in a packet capture",
 		Long: `Run a pcap or pcapng file through the agent's state machines, on the capture's
 clock. It prints joins, leaves and their causes, querier changes, dropped
-packets, and the table at the last frame. The file may be gzipped; - is
-standard input. It sends nothing, and needs no privileges.
+packets, and the table at the last frame. It opens mirrors, tunnels and
+unencrypted Wi-Fi. The file may be packed with gzip or zstd; - is standard
+input. It sends nothing, and needs no privileges.
 
 The robustness and query interval that an MLDv2 querier states override the
 flags. Give the others as the link's router has them.`,

@@ -33,6 +33,10 @@ func (p replayPrinter) replay(input io.Reader, settings router.Config) error {
 		if printErr := printReplayResult(p.out, result); err == nil {
 			err = printErr
 		}
+	} else {
+		for _, hint := range replayHints(result) {
+			_, _ = fmt.Fprintln(p.stderr, "mld-agent:", hint)
+		}
 	}
 	if result.Clipped > 0 {
 		_, _ = fmt.Fprintf(p.stderr, "mld-agent: the snap length cut %s that may have held MLD, so joins and leaves may be missing: capture with -s 0\n",
@@ -95,8 +99,11 @@ func printReplayResult(out io.Writer, result replay.Result) error {
 	if result.Skipped > 0 {
 		fmt.Fprintf(&summary, ", %s skipped", countOf(uint64(result.Skipped), "frame"))
 	}
-	if result.Packets == 0 && result.Frames > result.Skipped+result.Clipped {
-		summary.WriteString("\nThe capture filter icmp6 misses MLD, which follows a Hop-by-Hop header: use ip6.")
+	if result.Repeats > 0 {
+		fmt.Fprintf(&summary, ", %s left out", countOf(uint64(result.Repeats), "Wi-Fi repeat"))
+	}
+	for _, hint := range replayHints(result) {
+		summary.WriteString("\n" + hint)
 	}
 	groups := 0
 	for _, link := range result.Links {

@@ -40,9 +40,13 @@ type Result struct {
 	Ignored int // records
 	// Clipped counts the frames that were or may have been MLD, but are lost to the snap length.
 	Clipped int
-	// Skipped counts the frames of unknown link types, and the packets of links past MaxLinks.
+	// Skipped counts the frames in Unopened, and the packets of links past MaxLinks.
 	Skipped int
-	Links   []Link // sorted by name
+	// Repeats counts the Wi-Fi retries and relays of ICMPv6 packets, which are left out.
+	Repeats  int
+	Unopened []Unopened // in the order of their first frames
+	Others   Contents
+	Links    []Link // sorted by name
 }
 
 // Link is the state of one link.

@@ -39,7 +39,7 @@ type replay struct {
 	at          Event // the time and frame of what happens now
 	result      Result
 	noticed     map[string]bool
-	unsupported error
+	anyReadable bool // some frame had a known link type
 }
 
 // Run replays frames to their end, and gives each event to output. With an error
@@ -58,8 +58,8 @@ func (r *replay) run(frames Frames) error {
 	for r.err == nil {
 		frame, err := frames.Next()
 		switch {
-		case errors.Is(err, io.EOF) && r.result.Skipped == r.result.Frames:
-			return r.unsupported // nil for a capture without frames
+		case errors.Is(err, io.EOF) && !r.anyReadable && r.result.Frames > 0:
+			return r.result.Unopened[0].Err()
 		case errors.Is(err, io.EOF):
 			return nil
 		case err != nil:
@@ -68,7 +68,8 @@ func (r *replay) run(frames Frames) error {
 		if err := r.advance(&frame); err != nil {
 			return err
 		}
-		r.result.Frames++
+		r.result.Frames = frame.Number
+		r.anyReadable = r.anyReadable || frame.Content != capture.UnknownLinkType
 		r.handleFrame(&frame)
 	}
 	return r.err
@@ -107,12 +108,19 @@ func (r *replay) handleFrame(frame *capture.Frame) {
 	case capture.PartialHeader:
 		if frame.Clipped {
 			r.result.Clipped++
+		} else {
+			r.result.Others.NotIP++
 		}
-	case capture.UnknownLinkType:
-		r.result.Skipped++
-		r.unsupported = capture.UnsupportedError(frame.LinkType)
-		r.noticeOnce("skipping such frames: " + r.unsupported.Error())
+	case capture.Unopened, capture.UnknownLinkType:
+		r.skipUnopened(frame.Obstacle)
+	case capture.Repeat:
+		r.result.Repeats++
+	case capture.IGMP:
+		r.result.Others.IGMP++
+	case capture.IPv4:
+		r.result.Others.OtherIPv4++
 	case capture.OtherProtocol:
+		r.result.Others.NotIP++
 	}
 }
 
@@ -121,6 +129,8 @@ func (r *replay) handlePacket(frame *capture.Frame) {
 	if reason == discard.NotMLD || packet.Type == mld.Solicitation {
 		if frame.Clipped && endsBeforeMLD(frame.Packet) {
 			r.result.Clipped++
+		} else {
+			r.result.Others.countIPv6(frame)
 		}
 		return
 	}
@@ -133,6 +143,8 @@ func (r *replay) handlePacket(frame *capture.Frame) {
 		if reason == discard.Truncated && frame.Clipped {
 			r.result.Clipped++
 			explanation = "cut by the capture's snap length, though it may have been whole on the link"
+		} else if reason == discard.Truncated && frame.CutByMirror {
+			explanation = "cut by the switch that mirrored it: raise the mirror's MTU"
 		}
 		r.result.Dropped++
 		r.emitf(Discarded, frame.Link.String(), "dropped a packet from %v as %v (%s)", packet.Source, reason, explanation)

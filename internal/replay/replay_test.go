@@ -166,16 +166,17 @@ func TestStories(t *testing.T) {
 
 func TestWhatCannotBeUsedIsCountedAndExplained(t *testing.T) {
 	clipped := func(f *capture.Frame) { f.Clipped = true }
-	wireless := func(f *capture.Frame) { f.Content, f.LinkType = capture.UnknownLinkType, 105 }
+	unknown := capture.Obstacle{Name: "link type 147"}
+	unreadable := func(f *capture.Frame) { f.Content, f.Obstacle = capture.UnknownLinkType, unknown }
 	lines, result, err := run(
 		at(0, join[:60]), with(at(0, join[:60]), clipped), with(at(0, join[:44]), clipped), at(0, report(9)),
-		with(at(0, nil), wireless), with(at(0, nil), wireless),
+		with(at(0, nil), unreadable), with(at(0, nil), unreadable),
 		with(at(0, report(mld.Allow)), func(f *capture.Frame) { f.LinkType = capture.CookedV1 }),
 		with(at(0, nil), func(f *capture.Frame) { f.Time = time.Time{} }),
 	)
 	want := []string{
 		"#1 lan0 dropped a packet from fe80::a as truncated (shorter", "#2 lan0 dropped a packet from fe80::a as truncated (cut by the capture's snap length",
-		"#4 lan0 ignored a record for ff1e::1 from fe80::a as unknown_record_type", "#5  skipping such frames: link type 105",
+		"#4 lan0 ignored a record for ff1e::1 from fe80::a as unknown_record_type", "#5  skipping such frames: link type 147",
 		"#7  cooked v1 frames", "#8  the frame has no time stamp",
 	}
 	if err != nil || len(lines) != len(want) {
@@ -187,10 +188,14 @@ func TestWhatCannotBeUsedIsCountedAndExplained(t *testing.T) {
 		}
 	}
 	result.Links = nil
-	if diff := cmp.Diff(replay.Result{Frames: 8, Packets: 4, Dropped: 2, Ignored: 1, Clipped: 2, Skipped: 2}, result); diff != "" {
+	wantResult := replay.Result{
+		Frames: 8, Packets: 4, Dropped: 2, Ignored: 1, Clipped: 2, Skipped: 2,
+		Unopened: []replay.Unopened{{Obstacle: unknown, Frames: 2}}, Others: replay.Contents{NotIP: 1},
+	}
+	if diff := cmp.Diff(wantResult, result); diff != "" {
 		t.Error(diff)
 	}
-	if _, _, err := run(with(at(0, nil), wireless)); err == nil {
+	if _, _, err := run(with(at(0, nil), unreadable)); err == nil {
 		t.Error("a capture with no readable frame gave no error")
 	}
 }
@@ -214,5 +219,16 @@ func TestAnErrorKeepsTheResultSoFar(t *testing.T) {
 	result, err = replay.Run(frames, router.DefaultConfig(), func(replay.Event) error { return io.ErrClosedPipe })
 	if !errors.Is(err, io.ErrClosedPipe) || result.Frames != 1 {
 		t.Errorf("after a failed write: %+v, %v", result, err)
+	}
+}
+
+func TestOnlySoManyEncapsulationsAreNamed(t *testing.T) {
+	frames := make([]capture.Frame, 100)
+	for n := range frames {
+		frames[n] = with(at(0, nil), func(f *capture.Frame) { f.Content, f.Obstacle.Name = capture.Unopened, fmt.Sprint(n) })
+	}
+	lines, result, err := run(frames...)
+	if err != nil || len(lines) != 33 || len(result.Unopened) != 33 || result.Unopened[32].Frames != 68 || result.Skipped != 100 {
+		t.Errorf("got %q, %+v, %v", lines, result, err)
 	}
 }

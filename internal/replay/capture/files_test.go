@@ -9,6 +9,8 @@ import (
 	"io"
 	"slices"
 	"strings"
+
+	"github.com/klauspost/compress/zstd"
 )
 
 const (
@@ -86,6 +88,14 @@ func gzipped(file []byte) []byte {
 		panic("cannot compress")
 	}
 	return b.Bytes()
+}
+
+func zstdPacked(file []byte) []byte {
+	w, err := zstd.NewWriter(nil)
+	if err != nil {
+		panic(err)
+	}
+	return w.EncodeAll(file, nil)
 }
 
 // readAll returns the frames before the end, or before an error.

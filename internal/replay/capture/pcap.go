@@ -30,8 +30,8 @@ func openPcap(input io.Reader) (func() (record, error), error) {
 		p.unit = time.Nanosecond
 	}
 	p.linkType = LinkType(p.order.Uint32(header[20:])) // the upper bits are flags
-	if linkLayers[p.linkType] == nil {
-		return nil, UnsupportedError(p.linkType)
+	if linkLayer(p.linkType) == nil {
+		return nil, unknownLinkType(p.linkType).Err()
 	}
 	return p.read, nil
 }

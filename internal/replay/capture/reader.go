@@ -1,13 +1,12 @@
 // Package capture reads the IPv6 packets of a pcap or pcapng file, and says on
-// which link each was seen. It holds one frame at a time.
+// which link each was seen. It opens mirrors, tunnels and Wi-Fi on the way, and
+// holds one frame at a time.
 //
 // It does without gopacket, whose protocol tables would add 7 MiB to every running agent.
 package capture
 
 import (
 	"bufio"
-	"bytes"
-	"compress/gzip"
 	"errors"
 	"fmt"
 	"io"
@@ -34,21 +33,29 @@ type Content uint8
 const (
 	OtherProtocol Content = iota
 	IPv6
-	PartialHeader   // the frame ends within its link-layer headers
+	IPv4 // other than IGMP
+	IGMP
+	Repeat          // a Wi-Fi packet that was already seen, and is retried or relayed
+	PartialHeader   // the frame ends within the headers around its packet
+	Unopened        // the frame has an encapsulation that cannot be opened
 	UnknownLinkType // the frame's link layer is not supported
 )
 
-// Frame is one packet of a capture.
+// Frame is one packet of a capture. The packets of an aggregated Wi-Fi frame
+// each come as a Frame, all with the same number.
 type Frame struct {
-	Number   int       // from 1, as Wireshark counts
-	Time     time.Time // zero if the file states none
-	Clipped  bool      // the snap length cut off its end
-	LinkType LinkType
-	Content  Content
+	Number      int       // from 1, as Wireshark counts
+	Time        time.Time // zero if the file states none
+	Clipped     bool      // the snap length cut off its end
+	CutByMirror bool      // the switch that mirrored it says that it cut off its end
+	LinkType    LinkType
+	Content     Content  // of the innermost packet
+	Obstacle    Obstacle // set for Unopened and UnknownLinkType
 
 	// IPv6 only.
-	Link   Link
-	Packet []byte // from the IPv6 header on; valid until the next frame is read
+	Link      Link
+	Packet    []byte // from the IPv6 header on; valid until the next frame is read
+	Tunnelled bool   // it came in a tunnel or from a mirror
 }
 
 // A record is a frame as its file holds it.
@@ -64,20 +71,19 @@ type record struct {
 type Reader struct {
 	read   func() (record, error)
 	frames int
+
+	found []Frame // the packets of the last record
+	given int     // how many of them Next has returned
+	air   air
 }
 
-// NewReader tells the format from the first octets, and unpacks gzip.
+// NewReader tells the format from the first octets, and unpacks gzip and zstd.
 func NewReader(input io.Reader) (*Reader, error) {
-	buffered := bufio.NewReader(input)
-	magic, err := buffered.Peek(4)
-	if bytes.HasPrefix(magic, []byte("\x1f\x8b")) {
-		var unpacked io.Reader
-		if unpacked, err = gzip.NewReader(buffered); err != nil {
-			return nil, describe(err, "in its gzip header")
-		}
-		buffered = bufio.NewReader(unpacked)
-		magic, err = buffered.Peek(4)
+	buffered, err := unpack(bufio.NewReader(input))
+	if err != nil {
+		return nil, err
 	}
+	magic, err := buffered.Peek(4)
 	r := &Reader{}
 	switch string(magic) {
 	case "\xd4\xc3\xb2\xa1", "\xa1\xb2\xc3\xd4", "\x4d\x3c\xb2\xa1", "\xa1\xb2\x3c\x4d":
@@ -94,13 +100,13 @@ func NewReader(input io.Reader) (*Reader, error) {
 }
 
 func notCapture(magic []byte, readErr error) error {
-	switch {
+	switch packing := packingOf(magic); {
 	case readErr != nil && !errors.Is(readErr, io.EOF):
 		return describe(readErr, "at its start")
 	case len(magic) == 0:
 		return ErrEmpty
-	case bytes.Equal(magic, []byte("\x28\xb5\x2f\xfd")), bytes.Equal(magic, []byte("\xfd7zX")), bytes.HasPrefix(magic, []byte("BZh")):
-		return fmt.Errorf("%w: it is compressed, but not with gzip, so unpack it first", ErrNotCapture)
+	case packing != nil:
+		return fmt.Errorf("%w: it is packed with %s, so unpack it first: %s FILE | mld-agent replay -", ErrNotCapture, packing.name, packing.command)
 	default:
 		return fmt.Errorf("%w: it starts with %q; write one with tcpdump -w", ErrNotCapture, magic)
 	}
@@ -108,31 +114,40 @@ func notCapture(magic []byte, readErr error) error {
 
 // Next returns the next frame, or io.EOF after the last. Any error ends the capture.
 func (r *Reader) Next() (Frame, error) {
+	if r.given == len(r.found) {
+		if err := r.openRecord(); err != nil {
+			return Frame{}, err
+		}
+	}
+	r.given++
+	return r.found[r.given-1], nil
+}
+
+func (r *Reader) openRecord() error {
 	raw, err := r.read()
 	switch {
 	case errors.Is(err, io.EOF):
-		return Frame{}, io.EOF
+		return io.EOF
 	case err != nil && r.frames == 0:
-		return Frame{}, describe(err, "before its first frame")
+		return describe(err, "before its first frame")
 	case err != nil:
-		return Frame{}, describe(err, fmt.Sprintf("after frame %d", r.frames))
+		return describe(err, fmt.Sprintf("after frame %d", r.frames))
 	}
 	r.frames++
 	frame := Frame{
 		Number: r.frames, Time: raw.time, Clipped: uint32(len(raw.data)) < raw.length,
-		LinkType: raw.linkType, Content: UnknownLinkType, Link: Link{Device: raw.device},
+		LinkType: raw.linkType, Link: Link{Device: raw.device},
 	}
-	if unwrap := linkLayers[raw.linkType]; unwrap != nil {
-		frame.Packet, frame.Content = unwrap(raw.data, &frame.Link)
-	}
-	return frame, nil
+	r.found, r.given = r.found[:0], 0
+	walk{Frame: frame, reader: r}.linkType(raw.linkType, raw.data)
+	return nil
 }
 
 func describe(err error, where string) error {
 	if errors.Is(err, io.ErrUnexpectedEOF) {
 		return fmt.Errorf("%w %s", ErrCutOff, where)
 	}
-	return fmt.Errorf("cannot read the file %s: %w", where, err)
+	return fmt.Errorf("cannot read the file %s: %w", where, explainZstd(err))
 }
 
 func unexpected(err error) error {

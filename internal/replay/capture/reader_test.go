@@ -26,7 +26,7 @@ func TestFormats(t *testing.T) {
 		"pcapng":             {pcapngFile(little, packetBlock(little, 0, plainFrame)), time.Microsecond},
 		"pcapng, big-endian": {pcapngFile(big, packetBlock(big, 0, plainFrame)), time.Microsecond},
 	} {
-		for _, file := range [][]byte{c.file, gzipped(c.file)} {
+		for _, file := range [][]byte{c.file, gzipped(c.file), zstdPacked(c.file), slices.Concat(octets("502a4d18 01000000 00"), zstdPacked(c.file[:9]), zstdPacked(c.file[9:]))} {
 			frames, err := readAll(bytes.NewReader(file))
 			if err != nil || len(frames) != 1 {
 				t.Fatalf("%s: %d frames, %v", name, len(frames), err)
@@ -44,11 +44,11 @@ var linkCases = []struct {
 	link     string // empty for another protocol
 }{
 	{Ethernet, macs + "86dd", "capture"},
-	{Ethernet, macs + "0800", ""},
+	{Ethernet, macs + "0806", ""},
 	{Ethernet, macs + "8100 e064 86dd", "capture.100"},
 	{Ethernet, macs + "8100 e000 86dd", "capture"},
 	{Ethernet, macs + "88a8 0007 8100 0064 86dd", "capture.7.100"},
-	{Ethernet, macs + "9100 0001 8100 0002 8100 0003 8100 0004 86dd", ""},
+	{Ethernet, macs + "9100 0001 8100 0002 8100 0003 86dd", "capture.1.2.3"},
 	{Ethernet, macs + "8100 0007 8864 1100 000c 000a 0057", "capture.7.pppoe12"},
 	{Ethernet, macs + "8864 1100 000c 0009 57", "capture.pppoe12"},
 	{Ethernet, macs + "8864 1100 000c 000a c021", ""},
@@ -57,7 +57,7 @@ var linkCases = []struct {
 	{CookedV1, "0002 0001 0006 0200000000010000 8100 0064 86dd", "capture.100"},
 	{CookedV2, "86dd 0000 00000003 0001 02 06 0200000000010000", "if3"},
 	{RawIP, "", "capture"},
-	{RawIP, "45", ""},
+	{RawIP, "05", ""},
 	{RawIPv6, "", "capture"},
 }
 
@@ -83,7 +83,7 @@ func TestLinkLayers(t *testing.T) {
 
 func TestPcapngInterfacesAreSeparateLinks(t *testing.T) {
 	file := slices.Concat(pcapngFile(little,
-		device(little, Ethernet, "eth0"), device(little, RawIP, ""), device(little, Ethernet, "a\x1b\n"), device(little, 105, "wlan0"),
+		device(little, Ethernet, "eth0"), device(little, RawIP, ""), device(little, Ethernet, "a\x1b\n"), device(little, 147, "wlan0"),
 		packetBlock(little, 1, plainFrame), packetBlock(little, 0, plainFrame), block(little, 4, 0),
 		packetBlock(little, 2, octets(packet)), packetBlock(little, 3, plainFrame), packetBlock(little, 4, plainFrame),
 	), pcapngFile(big, block(big, blockSimplePacket, len(plainFrame), plainFrame)))
@@ -117,6 +117,11 @@ func TestEveryCutGivesTheWholeFramesAndAnError(t *testing.T) {
 				t.Errorf("%d of %d gzipped octets: %v", size, len(packed), err)
 			}
 		}
+		for packed, size := zstdPacked(c.file), 4; size < len(packed); size++ {
+			if _, err := readAll(bytes.NewReader(packed[:size])); !errors.Is(err, ErrCutOff) {
+				t.Errorf("%d of %d octets of zstd: %v", size, len(packed), err)
+			}
+		}
 	}
 }
 
@@ -130,11 +135,17 @@ func TestUnfitFilesFailInBoundedMemory(t *testing.T) {
 		{"the file is empty", nil},
 		{"the file is empty", gzipped(nil)},
 		{`not a pcap or pcapng file: it starts with "hi"`, []byte("hi")},
-		{"unpack it first", octets("28b52ffd 00")},
+		{"packed with xz, so unpack it first: xz -dc FILE", octets("fd377a585a00")},
+		{"packed with bzip2", []byte("BZh91AY")},
+		{"packed with lz4", octets("04224d18 6440")},
+		{"packed with zstd", gzipped(zstdPacked(plainPcap(Ethernet)))},
+		{"cut off at its start", octets("28b52ffd 00")},
+		{"needs a zstd window over 128 MiB", octets("28b52ffd 00 90 090000 00")},
+		{"needs a zstd window over 128 MiB", octets("28b52ffd a0 00000040 090000 00")},
 		{"cut off in its header", plainPcap(Ethernet)[:10]},
 		{"cut off in its header", section(little)[:10]},
 		{"states no byte order", block(little, blockSection, 0, 0, 0, 0)},
-		{"link type 105 is not supported", plainPcap(105)},
+		{"link type 147 is not supported", plainPcap(147)},
 		{"a frame claims 2147483632 octets", slices.Concat(plainPcap(Ethernet), fields(little, 0, 0, huge, huge), filler)},
 		{"a block claims 2147483632 octets", pcapngFile(little, fields(little, blockPacket, huge), filler)},
 		{"a block claims 0 octets", pcapngFile(little, filler)},
