@@ -1,6 +1,7 @@
 package links
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -14,12 +15,18 @@ import (
 
 // device is the kernel's view of a link.
 type device struct {
-	name      string
-	mtu       int
-	problem   string
-	vrfTable  uint32
-	isVRF     bool
-	addresses map[netip.Addr]uint8 // link-local ones, with their IFA_F flags
+	name                  string
+	altNames              []string
+	kind                  string // as in "ip link add type KIND"
+	mac                   MAC
+	mtu, ipv6MTU          int
+	parent                int // the index of the link that a VLAN or macvlan sits on
+	bridge                Bridge
+	carrierChanges, moves int
+	problem               string
+	vrfTable              uint32
+	isVRF                 bool
+	addresses             map[netip.Addr]uint8 // link-local ones, with their IFA_F flags
 }
 
 // devices holds every link by its index.
@@ -39,9 +46,16 @@ func (d devices) apply(messageType uint16, data []byte) (index int, err error) {
 }
 
 func (d devices) applyLink(present bool, data []byte) (int, error) {
+	header := nl.DeserializeIfInfomsg(data)
+	raw := attributes(data[header.Len():])
+	// IPv6 sends a message of its own family when a Router Advertisement changes the MTU.
+	if dev := d[int(header.Index)]; header.Family == unix.AF_INET6 && present && dev != nil {
+		dev.ipv6MTU = ipv6MTU(raw.get(unix.IFLA_PROTINFO))
+		return int(header.Index), nil
+	}
 	// A bridge describes its ports in a family of its own, in which a deletion
 	// means only that the port was released.
-	if nl.DeserializeIfInfomsg(data).Family != unix.AF_UNSPEC {
+	if header.Family != unix.AF_UNSPEC {
 		return 0, nil
 	}
 	link, err := netlink.LinkDeserialize(nil, data)
@@ -58,10 +72,36 @@ func (d devices) applyLink(present bool, data []byte) (int, error) {
 	case d[attrs.Index] == nil:
 		d[attrs.Index] = &device{addresses: map[netip.Addr]uint8{}}
 	}
-	dev := d[attrs.Index]
-	dev.name, dev.mtu, dev.problem = attrs.Name, attrs.MTU, linkProblem(attrs)
-	dev.vrfTable, dev.isVRF = vrfOf(link)
+	d[attrs.Index].update(link, raw)
 	return attrs.Index, nil
+}
+
+func (dev *device) update(link netlink.Link, raw attributes) {
+	attrs := link.Attrs()
+	dev.name, dev.altNames, dev.kind, dev.problem = attrs.Name, attrs.AltNames, link.Type(), linkProblem(attrs)
+	dev.vrfTable, dev.isVRF = vrfOf(link)
+	dev.ipv6MTU = ipv6MTU(raw.get(unix.IFLA_AF_SPEC).get(unix.AF_INET6))
+	if dev.mtu != 0 && dev.mtu != attrs.MTU {
+		dev.ipv6MTU = attrs.MTU // the kernel resets it only after it has sent this message
+	}
+	dev.mtu = attrs.MTU
+	dev.mac, dev.parent, dev.bridge = MAC{}, 0, Bridge{}
+	if len(attrs.HardwareAddr) == len(dev.mac) {
+		dev.mac = MAC(attrs.HardwareAddr)
+	}
+	switch dev.kind {
+	case "bridge":
+		dev.bridge = bridgeSettings(attrs.Name, raw)
+	case "vlan", "macvlan", "ipvlan":
+		if attrs.NetNsID < 0 { // or else the parent is in another namespace
+			dev.parent = attrs.ParentIndex
+		}
+	}
+	// A short loss of carrier, as when Wi-Fi roams, may show only in this count.
+	dev.carrierChanges = raw.get(unix.IFLA_CARRIER_CHANGES).number()
+	if announcesMove(raw) {
+		dev.moves++
+	}
 }
 
 func vrfOf(link netlink.Link) (table uint32, isVRF bool) {
@@ -114,8 +154,37 @@ func (d devices) applyAddress(present bool, data []byte) (int, error) {
 	return int(header.Index), nil
 }
 
-func (dev *device) link(index int) Link {
-	link := Link{Index: index, Name: dev.name, MTU: dev.mtu, Problem: dev.problem, VRFTable: dev.vrfTable, IsVRF: dev.isVRF}
+// bridgeUnder returns the bridge at the bottom of a device's stack, if there is one.
+func (d devices) bridgeUnder(dev *device) Bridge {
+	const deepest = 8 // the kernel's MAX_NEST_DEV
+	for range deepest {
+		parent := d[dev.parent]
+		if parent == nil {
+			break
+		}
+		dev = parent
+	}
+	return dev.bridge
+}
+
+// stacked returns the indexes of the links that sit on another.
+func (d devices) stacked() (indexes []int) {
+	for index, dev := range d {
+		if dev.parent != 0 {
+			indexes = append(indexes, index)
+		}
+	}
+	slices.Sort(indexes)
+	return indexes
+}
+
+func (d devices) link(index int) Link {
+	dev := d[index]
+	link := Link{
+		Index: index, Name: dev.name, AltNames: dev.altNames, MAC: dev.mac, MTU: min(dev.mtu, cmp.Or(dev.ipv6MTU, dev.mtu)),
+		Moves: dev.moves + dev.carrierChanges, Bridge: d.bridgeUnder(dev),
+		Problem: dev.problem, VRFTable: dev.vrfTable, IsVRF: dev.isVRF,
+	}
 	var allFlags uint8
 	for address, flags := range dev.addresses {
 		allFlags |= flags
@@ -130,8 +199,14 @@ func (dev *device) link(index int) Link {
 		link.AddressProblem = "the link-local address is a duplicate: another node on the link has it"
 	case allFlags&unix.IFA_F_TENTATIVE != 0:
 		link.AddressProblem = "the link-local address is still tentative"
+	case dev.kind == "wireguard":
+		link.AddressProblem = "WireGuard makes no link-local address: give each end its own, as with " + addAddress(dev.name) +
+			", and add fe80::/64 and ff00::/8 to the peer's AllowedIPs"
 	default:
-		link.AddressProblem = "no link-local address yet: if none comes, check that IPv6 is enabled on the link"
+		link.AddressProblem = "no link-local address yet: if none comes, add one, as with " + addAddress(dev.name) +
+			"; if that is refused, IPv6 is disabled on the link"
 	}
 	return link
 }
+
+func addAddress(name string) string { return "ip -6 address add fe80::1/64 dev " + name }

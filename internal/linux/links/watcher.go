@@ -52,7 +52,7 @@ func (w *Watcher) Run(ctx context.Context, dumped func()) error {
 // follow subscribes before it dumps, so that no change falls between the two.
 // Links and addresses share one socket, which keeps their order.
 func (w *Watcher) follow(ctx context.Context, dumped func()) error {
-	socket, err := nl.Subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK, unix.RTNLGRP_IPV6_IFADDR)
+	socket, err := nl.Subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK, unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV6_IFINFO)
 	if err != nil {
 		return err
 	}
@@ -126,7 +126,7 @@ func (w *Watcher) publishChange(index int) error {
 		}
 		return w.publishGone(index)
 	}
-	link := dev.link(index)
+	link := w.devices.link(index)
 	if known && link.Equal(old) {
 		return nil
 	}
@@ -139,7 +139,15 @@ func (w *Watcher) publishChange(index int) error {
 	}
 	delete(w.named, old.Name)
 	w.published[index], w.named[link.Name] = link, index
-	return w.publish(Update{Link: link})
+	if err := w.publish(Update{Link: link}); err != nil || dev.kind != "bridge" || link.Bridge == old.Bridge {
+		return err
+	}
+	for _, index := range w.devices.stacked() { // they share the bridge's settings
+		if err := w.publishChange(index); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (w *Watcher) publishGone(index int) error {

@@ -33,7 +33,7 @@ func TestAddressProblems(t *testing.T) {
 	for flags, want := range map[uint8]string{
 		unix.IFA_F_PERMANENT: "", unix.IFA_F_TENTATIVE: "tentative", unix.IFA_F_TENTATIVE | unix.IFA_F_DADFAILED: "duplicate",
 	} {
-		link := (&device{addresses: map[netip.Addr]uint8{netip.MustParseAddr("fe80::1"): flags}}).link(1)
+		link := (devices{1: &device{addresses: map[netip.Addr]uint8{netip.MustParseAddr("fe80::1"): flags}}}).link(1)
 		if !strings.Contains(link.AddressProblem, want) || (len(link.Addresses) == 1) != (want == "") {
 			t.Errorf("flags %#x give %+v", flags, link)
 		}
