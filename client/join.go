@@ -27,7 +27,8 @@ const maxRequestSources = 1 << 16
 type Socket struct {
 	stream  grpc.BidiStreamingClient[mldv1.JoinRequest, mldv1.JoinResponse]
 	cancel  context.CancelCauseFunc
-	turn    sync.Mutex // One request is under way at a time.
+	turn    sync.Mutex           // One request is under way at a time.
+	warn    func(warning string) // Guarded by turn.
 	answers chan *mldv1.JoinResponse
 	done    chan struct{}
 	err     error // Set before done is closed.
@@ -62,6 +63,14 @@ func (s *Socket) receive(ctx context.Context) {
 			s.cancel(errors.New("the agent answered a request that was not made"))
 		}
 	}
+}
+
+// OnWarning has later joins call warn, before they return, if the agent takes the
+// join but doubts that it will bring a stream. warn must not use the socket.
+func (s *Socket) OnWarning(warn func(warning string)) {
+	s.turn.Lock()
+	defer s.turn.Unlock()
+	s.warn = warn
 }
 
 // Join listens to group from any source but the excluded ones. Like JoinSources,
@@ -99,6 +108,9 @@ func (s *Socket) listen(iface string, group netip.Addr, mode mldv1.FilterMode, s
 	}
 	select {
 	case answer := <-s.answers:
+		if answer.GetWarning() != "" && s.warn != nil {
+			s.warn(answer.GetWarning())
+		}
 		return status.Error(codes.Code(answer.GetCode()), answer.GetError())
 	case <-s.done:
 		return s.err

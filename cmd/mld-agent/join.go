@@ -41,7 +41,9 @@ which must join with a socket of its own.`,
 			if err := request.parse(groups, include, exclude); err != nil {
 				return err
 			}
-			err := target.call(func(agent *client.Client) error { return request.holdJoin(cmd.Context(), agent, cmd.OutOrStdout()) })
+			err := target.call(func(agent *client.Client) error {
+				return request.holdJoin(cmd.Context(), agent, cmd.OutOrStdout(), cmd.ErrOrStderr())
+			})
 			if errors.Is(cmd.Context().Err(), context.Canceled) {
 				return nil // a signal is the way to end it
 			}
@@ -96,12 +98,13 @@ func parseAddresses(lists []string, valid func(netip.Addr) bool, kind string) ([
 }
 
 // holdJoin joins, and stays until ctx ends or the agent goes.
-func (r *joinRequest) holdJoin(ctx context.Context, agent *client.Client, out io.Writer) error {
+func (r *joinRequest) holdJoin(ctx context.Context, agent *client.Client, out, stderr io.Writer) error {
 	socket, err := agent.OpenSocket(ctx)
 	if err != nil {
 		return err
 	}
 	defer socket.Close()
+	socket.OnWarning(func(warning string) { _, _ = fmt.Fprintln(stderr, "mld-agent: warning:", warning) })
 	join, sources := socket.Join, r.exclude
 	if len(r.include) > 0 {
 		join, sources = socket.JoinSources, r.include

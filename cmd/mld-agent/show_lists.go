@@ -38,6 +38,12 @@ func interfaceRow(table *textTable, i *mldv1.Interface) {
 	if s.GetUpstream() {
 		notes = append(notes, fmt.Sprintf("upstream, joins: %d", i.GetJoins()))
 	}
+	if age := i.GetSinceLastQuery(); age != nil {
+		notes = append(notes, fmt.Sprintf("last query (v%d) %s ago", i.GetQuerierVersion(), durationCell(age)))
+	}
+	for _, problem := range i.GetProblems() {
+		notes = append(notes, problemText(problem))
+	}
 	if i.GetListeners() > 0 {
 		notes = append(notes, fmt.Sprintf("listeners: %d", i.GetListeners()))
 	}
@@ -52,33 +58,43 @@ func interfaceRow(table *textTable, i *mldv1.Interface) {
 }
 
 func interfaceObject(i *mldv1.Interface) any {
+	var sinceLastQuery *float64
+	if age := i.GetSinceLastQuery(); age != nil {
+		sinceLastQuery = new(jsonSeconds(age))
+	}
 	s := i.GetStatus()
 	return struct {
-		Name                  string  `json:"name"`
-		Index                 uint32  `json:"index"`
-		State                 string  `json:"state"`
-		Detail                string  `json:"detail"`
-		Address               string  `json:"address"`
-		Querier               string  `json:"querier"`
-		IsQuerier             bool    `json:"is_querier"`
-		Learning              bool    `json:"learning"`
-		Version               uint32  `json:"version"`
-		MTU                   uint32  `json:"mtu"`
-		Robustness            uint32  `json:"robustness"`
-		QueryInterval         float64 `json:"query_interval_seconds"`
-		QueryResponseInterval float64 `json:"query_response_interval_seconds"`
-		Groups                uint64  `json:"groups"`
-		Sources               uint64  `json:"sources"`
-		Forwarding            bool    `json:"forwarding"`
-		ForwardingError       string  `json:"forwarding_error"`
-		Upstream              bool    `json:"upstream"`
-		Joins                 uint64  `json:"joins"`
-		Listeners             uint64  `json:"listeners"`
+		Name                  string          `json:"name"`
+		Index                 uint32          `json:"index"`
+		State                 string          `json:"state"`
+		Detail                string          `json:"detail"`
+		Address               string          `json:"address"`
+		Querier               string          `json:"querier"`
+		IsQuerier             bool            `json:"is_querier"`
+		Learning              bool            `json:"learning"`
+		Version               uint32          `json:"version"`
+		MTU                   uint32          `json:"mtu"`
+		Robustness            uint32          `json:"robustness"`
+		QueryInterval         float64         `json:"query_interval_seconds"`
+		QueryResponseInterval float64         `json:"query_response_interval_seconds"`
+		Groups                uint64          `json:"groups"`
+		Sources               uint64          `json:"sources"`
+		Forwarding            bool            `json:"forwarding"`
+		ForwardingError       string          `json:"forwarding_error"`
+		Upstream              bool            `json:"upstream"`
+		Joins                 uint64          `json:"joins"`
+		Listeners             uint64          `json:"listeners"`
+		Passive               bool            `json:"passive"`
+		FailedOver            bool            `json:"failed_over"`
+		QuerierVersion        uint32          `json:"querier_version,omitempty"`
+		SinceLastQuery        *float64        `json:"since_last_query_seconds,omitempty"`
+		Problems              []problemObject `json:"problems"`
 	}{
 		s.GetName(), s.GetIndex(), client.State(s.GetState()).String(), s.GetDetail(),
 		s.GetAddress(), s.GetQuerier(), s.GetIsQuerier(), s.GetLearning(), s.GetVersion(),
 		i.GetMtu(), i.GetRobustness(), jsonSeconds(i.GetQueryInterval()), jsonSeconds(i.GetQueryResponseInterval()),
 		i.GetGroups(), i.GetSources(), i.GetForwarding(), i.GetForwardingError(), s.GetUpstream(), i.GetJoins(), i.GetListeners(),
+		i.GetPassive(), i.GetFailedOver(), i.GetQuerierVersion(), sinceLastQuery, problemObjects(i.GetProblems()),
 	}
 }
 

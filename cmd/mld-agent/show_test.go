@@ -43,9 +43,9 @@ wan0       up     v1   fe80::2  -        -         0       0        no          
 		"show interfaces --json": `{"interfaces":[{"name":"lan0","index":7,"state":"up","detail":"","address":"fe80::1","querier":"fe80::1",` +
 			`"is_querier":true,"learning":true,"version":2,"mtu":1500,"robustness":3,"query_interval_seconds":125,` +
 			`"query_response_interval_seconds":10,"groups":4,"sources":5,"forwarding":false,"forwarding_error":"no free MIF",` +
-			`"upstream":false,"joins":0,"listeners":9},{"name":"wan0","index":8,"state":"up","detail":"","address":"fe80::2","querier":"",` +
+			`"upstream":false,"joins":0,"listeners":9,"passive":false,"failed_over":false,"problems":[]},{"name":"wan0","index":8,"state":"up","detail":"","address":"fe80::2","querier":"",` +
 			`"is_querier":false,"learning":false,"version":1,"mtu":0,"robustness":0,"query_interval_seconds":0,` +
-			`"query_response_interval_seconds":0,"groups":0,"sources":0,"forwarding":false,"forwarding_error":"","upstream":true,"joins":6,"listeners":0}]}`,
+			`"query_response_interval_seconds":0,"groups":0,"sources":0,"forwarding":false,"forwarding_error":"","upstream":true,"joins":6,"listeners":0,"passive":false,"failed_over":false,"problems":[]}]}`,
 		"show joins": `
 INTERFACE  GROUP    MODE     SOURCES
 wan0       ff1e::1  exclude  -

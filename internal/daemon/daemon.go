@@ -119,8 +119,8 @@ func (d *daemon) serve(ctx context.Context) error {
 }
 
 func (d *daemon) warnOfMissingInterfaces(ctx context.Context) {
-	_ = d.loop.Do(ctx, func(deadline.Time) { // fails only when stopping
-		interfaces := d.engine.Interfaces(nil)
+	_ = d.loop.Do(ctx, func(now deadline.Time) { // fails only when stopping
+		interfaces := d.engine.Interfaces(now, nil)
 		patterns := slices.Clone(d.Config.Interfaces)
 		for _, upstream := range d.Config.Upstreams {
 			patterns = append(patterns, selector.Pattern(upstream.Name))

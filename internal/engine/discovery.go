@@ -2,6 +2,7 @@ package engine
 
 import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/linux/links"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/router/discovery"
 )
@@ -15,7 +16,24 @@ func (e *Engine) startAdvertising(now deadline.Time, i *iface) {
 	}
 }
 
-func (i *iface) wantsDiscovery() bool { return i.config.Discovery != nil && *i.config.Discovery }
+// wantsDiscovery is true by default on a snooping bridge. While another router is
+// querier, only advertisements make it pass streams and MLDv1 reports up to us.
+func (i *iface) wantsDiscovery() bool {
+	if set := i.config.Discovery; set != nil {
+		return *set
+	}
+	return i.link.Bridge.Snoops() && i.link.Bridge.RouterMode == links.RouterAutomatic
+}
+
+// followDiscoverySetting starts or stops advertising, if wantsDiscovery has changed.
+func (e *Engine) followDiscoverySetting(now deadline.Time, i *iface) {
+	switch {
+	case !i.wantsDiscovery():
+		e.stopAdvertising(now, i)
+	case i.advertiser == nil:
+		e.startAdvertising(now, i)
+	}
+}
 
 func (e *Engine) advertise(now deadline.Time, i *iface) {
 	if i.advertiser.Advance(now) {

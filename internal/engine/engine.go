@@ -4,9 +4,9 @@
 package engine
 
 import (
+	"errors"
 	"math/rand/v2"
 	"net/netip"
-	"slices"
 
 	"go.uber.org/zap"
 
@@ -14,9 +14,9 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/engine/hub"
 	"github.com/mld-agent/mld-agent/internal/linux/links"
+	"github.com/mld-agent/mld-agent/internal/linux/port"
 	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 	"github.com/mld-agent/mld-agent/internal/proxy"
@@ -33,7 +33,7 @@ const (
 
 // Ports is the way to the links. *port.Set is the real one.
 type Ports interface {
-	Open(ifindex int, receive func(now deadline.Time, packet []byte)) error
+	Open(ifindex int, receive port.Receive) error
 	IsBound(ifindex int) bool
 	JoinRouterGroups(ifindex int) error
 	Send(ifindex int, source netip.Addr, message *mld.Message) error
@@ -62,9 +62,10 @@ type Engine struct {
 	lastSocket listener.Socket
 	upstreams  proxy.Upstreams // those of config, with their health
 
-	links   map[int]links.Link // all, since a new configuration may want any
-	byName  map[string]*iface
-	byIndex map[int]*iface
+	linksKnown bool               // start-up has seen every link
+	links      map[int]links.Link // all, since a new configuration may want any
+	byName     map[string]*iface
+	byIndex    map[int]*iface
 	// A query that is due must not wait behind a mass expiry, so elections have
 	// a queue of their own, which is served first.
 	timers    deadline.Queue[*iface]
@@ -84,7 +85,6 @@ func New(options Options) *Engine {
 		config: options.Config, ports: options.Ports, hub: options.Hub, log: newLogger(options.Log),
 		random: options.Random, links: map[int]links.Link{}, byName: map[string]*iface{}, byIndex: map[int]*iface{},
 	}
-	e.upstreams = slices.Clone(e.config.Upstreams)
 	if options.Kernel != nil {
 		e.routes = e.newRoutes(options.Kernel)
 	}
@@ -92,6 +92,7 @@ func New(options Options) *Engine {
 		i := e.follow(0, name)
 		i.named, i.published = true, i.status()
 	}
+	e.listUpstreams()
 	return e
 }
 
@@ -138,38 +139,6 @@ func (e *Engine) Advance(now deadline.Time) {
 	}
 }
 
-func (e *Engine) receive(now deadline.Time, i *iface, data []byte) {
-	checks := mld.Checks{Version: i.config.Router.Version, AllowNoRouterAlert: i.config.AllowNoRouterAlert}
-	packet, reason := e.parser.Parse(data, checks)
-	if reason != discard.None {
-		e.discarded(now, i, router.Ignored{Reason: reason, From: packet.Source})
-		return
-	}
-	i.counters.Received[packet.Type]++
-	if i.host != nil {
-		i.host.Receive(now, &packet.Message)
-	}
-	if packet.Type == mld.Solicitation && i.advertiser != nil {
-		i.advertiser.Solicit(now)
-	}
-	if i.router != nil {
-		e.passToRouter(now, i, packet)
-	}
-	e.carryOut(now, i)
-}
-
-// passToRouter hands a packet to the router side.
-func (e *Engine) passToRouter(now deadline.Time, i *iface, packet *mld.Packet) {
-	if packet.Type.IsQuery() && (packet.Type == mld.QueryV1) != (i.config.Router.Version == mld.V1) {
-		e.log.otherVersion(now, i, packet)
-	}
-	if i.withinRate(now) {
-		i.router.Receive(now, packet)
-	} else {
-		i.router.ReceiveExcess(now, packet)
-	}
-}
-
 func (e *Engine) discarded(now deadline.Time, i *iface, what router.Ignored) {
 	i.counters.Discarded[what.Reason]++
 	e.log.discarded(now, i, what)
@@ -180,6 +149,9 @@ func (e *Engine) discarded(now deadline.Time, i *iface, what router.Ignored) {
 func (e *Engine) carryOut(now deadline.Time, i *iface) {
 	e.reconsiderRoutes(i, e.out.Changes)
 	e.relay(now, i, e.out.Changes)
+	if i.upstream {
+		e.followUpstream(now, i)
+	}
 
 	batch := notify.Batch{Interface: i.name, Changes: e.out.Changes}
 	if status := i.status(); status != i.published {
@@ -204,16 +176,33 @@ func (e *Engine) carryOut(now deadline.Time, i *iface) {
 		e.discarded(now, i, ignored)
 	}
 	e.out.Reset()
+	e.reviewProblems(now, i)
 	e.schedule(i)
 }
 
+// send splits a message if the MTU turns out to have been lowered.
 func (e *Engine) send(now deadline.Time, i *iface, message *mld.Message) {
-	if err := e.ports.Send(i.link.Index, i.address, message); err != nil {
+	err := e.ports.Send(i.link.Index, i.address, message)
+	tooBig, isTooBig := errors.AsType[port.TooBigError](err)
+	if !isTooBig {
+		i.noteSent(now, message, err)
+		return
+	}
+	i.setMTU(tooBig.MTU)
+	for _, part := range message.Split(tooBig.MTU) {
+		i.noteSent(now, &part, e.ports.Send(i.link.Index, i.address, &part))
+	}
+}
+
+func (i *iface) noteSent(now deadline.Time, message *mld.Message, err error) {
+	if i.sendErr = err; err != nil {
 		i.counters.SendErrors++
-		e.log.sendFailed(now, i, err)
 		return
 	}
 	i.counters.Sent[message.Type]++
+	if message.Type.IsQuery() {
+		i.echoesUntil = now.Add(echoDelay)
+	}
 }
 
 func (e *Engine) schedule(i *iface) {
@@ -227,6 +216,6 @@ func (e *Engine) schedule(i *iface) {
 	if i.advertiser != nil {
 		next = min(next, i.advertiser.Next())
 	}
-	e.timers.Set(i, next)
+	e.timers.Set(i, min(next, i.reviewAt))
 	e.elections.Set(&i.election, election)
 }

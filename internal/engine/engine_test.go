@@ -74,7 +74,7 @@ func (w *watched) wantSent(want ...string) {
 }
 
 func (w *watched) view(name selector.Pattern) engine.Interface {
-	return w.Engine.Interfaces(selector.Interfaces{name})[0]
+	return w.Engine.Interfaces(w.Now, selector.Interfaces{name})[0]
 }
 
 func equal[T comparable](t *testing.T, got, want T) {
@@ -215,7 +215,7 @@ func TestGeneralQueriesGoFirstInAMassExpiry(t *testing.T) {
 	r.Engine.Advance(deadline.Time(281250 * time.Millisecond)) // the groups have been due for longer
 	equal(t, len(r.Ports.Sent), 4)
 	left := 0
-	for _, view := range r.Engine.Interfaces(nil) {
+	for _, view := range r.Engine.Interfaces(r.Now, nil) {
 		left += view.Groups
 	}
 	if left < 30000 || left == 40000 {

@@ -8,7 +8,9 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/mld/filter"
+	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
 // ErrUnknownInterface refuses a join on an interface that the agent does not follow.
@@ -37,6 +39,25 @@ func (e *Engine) Listen(now deadline.Time, socket listener.Socket, name string, 
 	e.forgetIfUnused(i)
 	e.carryOut(now, i)
 	return err
+}
+
+// JoinWarning says why a join that Listen has taken may not bring its stream, or returns "".
+func (e *Engine) JoinWarning(name string, group netip.Addr, f filter.Filter) string {
+	i := e.byName[name]
+	switch {
+	case i == nil || i.host == nil || f.IsNone():
+		return ""
+	case f.Exclude && i.config.Router.SSMRange.Contains(group):
+		return fmt.Sprintf("%v is in the SSM range, where routers ignore a join without a source: name one with --include", group)
+	case !mld.IsReportable(group):
+		return fmt.Sprintf("%v is never reported: %s", group, discard.UnreportableGroup.Explanation())
+	case i.published.State != notify.Up:
+		return fmt.Sprintf("nothing is sent until %s is up: %s", name, i.published.Detail)
+	case i.host.Version() == mld.V1 && len(f.Sources) > 0:
+		return name + " speaks MLDv1, which cannot name sources, so the join asks for all of them"
+	default:
+		return ""
+	}
 }
 
 // CloseSocket leaves all groups of a socket.
@@ -81,7 +102,7 @@ func (e *Engine) SendLeaves(now deadline.Time) deadline.Time {
 func (e *Engine) hostOf(now deadline.Time, i *iface) *listener.Listener {
 	if i.host == nil {
 		i.host = listener.New(i.config.Listener(), e.random)
-		i.host.SetMTU(i.link.MTU)
+		i.host.SetMTU(i.mtu)
 		if i.address.IsValid() {
 			i.host.Start(now)
 		}
@@ -95,7 +116,7 @@ func (e *Engine) advanceHost(now deadline.Time, i *iface) {
 	for _, message := range i.host.Advance(now) {
 		e.send(now, i, &message)
 		if i.router != nil {
-			i.router.Receive(now, &mld.Packet{Source: i.address, Destination: message.Target(), Message: message})
+			e.hearOwnReport(now, i, &mld.Packet{Source: i.address, Destination: message.Target(), Message: message})
 		}
 	}
 }

@@ -104,7 +104,7 @@ func (r hostRig) wantChanges(index int, want ...string) {
 }
 
 func (r hostRig) views(name selector.Pattern) []engine.Interface {
-	return r.Engine.Interfaces(selector.Interfaces{name})
+	return r.Engine.Interfaces(r.Now, selector.Interfaces{name})
 }
 
 func TestUpstreamReportsTheMergeOfDownstreams(t *testing.T) {

@@ -8,6 +8,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/config"
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/linux/links"
+	"github.com/mld-agent/mld-agent/internal/linux/port"
 	"github.com/mld-agent/mld-agent/internal/listener"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
@@ -37,6 +38,7 @@ type iface struct {
 	named    bool // by the configuration, and not only matched by a glob
 	upstream bool
 	config   config.Interface
+	mtu      int        // the link's, unless the kernel has since refused a packet of that size
 	link     links.Link // zero while there is none of that name
 	removed  bool
 
@@ -48,6 +50,16 @@ type iface struct {
 
 	advertiser *discovery.Advertiser // nil unless it advertises
 	rateFullAt deadline.Time         // when the packet rate's bucket is full again
+
+	provider *provider // nil unless it is an upstream
+
+	// What may be wrong, and when to look again.
+	troubles                   troubles
+	reviewAt                   deadline.Time
+	sendErr                    error         // of the last message
+	olderQuerier, newerQuerier sighting      // of the other MLD version
+	twin                       sighting      // a router that queries from one of our addresses
+	echoesUntil                deadline.Time // our last query may come back until then
 
 	openErr       error
 	retryAt       deadline.Time
@@ -73,19 +85,47 @@ func (e *Engine) UpdateLink(now deadline.Time, update links.Update) {
 		e.routes.UpdateVRF(now, update.Index, update.VRFTable, !update.Gone)
 		e.retryForwarding(now)
 	}
-	if i := e.byIndex[update.Index]; i != nil && (update.Gone || i.name != update.Name) {
+	name := e.nameFor(update.Link)
+	if i := e.byIndex[update.Index]; i != nil && (update.Gone || i.name != name) {
 		e.loseLink(now, i)
 	}
-	if update.Gone || !e.config.Covers(update.Name) {
+	if update.Gone || !e.config.Covers(name) {
 		return
 	}
 	// After lost notices, a name can move before its old link is known to be gone.
-	if i := e.byName[update.Name]; i != nil && i.link.Index != 0 && i.link.Index != update.Index {
+	if i := e.byName[name]; i != nil && i.link.Index != 0 && i.link.Index != update.Index {
 		e.loseLink(now, i)
 	}
-	i := e.follow(now, update.Name)
+	i := e.follow(now, name)
+	moved := i.address.IsValid() && update.Moves > i.link.Moves
 	i.link, e.byIndex[update.Index] = update.Link, i
 	e.reconcile(now, i)
+	if moved && i.address.IsValid() {
+		e.introduceAgain(now, i)
+	}
+}
+
+// nameFor returns the name that a link goes by: one that the configuration
+// names outright, or else its main one. Globs match only the main name.
+func (e *Engine) nameFor(link links.Link) string {
+	isNamed := func(name string) bool { return e.byName[name] != nil && e.byName[name].named }
+	if n := slices.IndexFunc(link.AltNames, isNamed); n >= 0 && !isNamed(link.Name) {
+		return link.AltNames[n]
+	}
+	return link.Name
+}
+
+// introduceAgain is for a link that may now lead to a switch that knows neither
+// our joins nor that we are a router.
+func (e *Engine) introduceAgain(now deadline.Time, i *iface) {
+	if i.host != nil {
+		i.host.Start(now)
+	}
+	if i.router != nil {
+		i.router.Relearn(now)
+	}
+	e.startAdvertising(now, i)
+	e.carryOut(now, i)
 }
 
 // ReopenUnboundPorts is called after netlink has lost notices. A link may have
@@ -106,10 +146,11 @@ func (e *Engine) follow(now deadline.Time, name string) *iface {
 	if i == nil {
 		i = &iface{
 			name: name, upstream: e.config.Upstreams.Has(name), config: e.settingsFor(name),
-			socket: e.NewSocket(), retryAt: deadline.Never,
+			socket: e.NewSocket(), retryAt: deadline.Never, reviewAt: deadline.Never,
 		}
 		i.election.iface = i
 		if i.upstream {
+			i.provider = newProvider()
 			e.hostOf(now, i)
 			e.joinStatic(now, i, nil)
 		}
@@ -129,7 +170,7 @@ func (e *Engine) settingsFor(name string) config.Interface {
 func (e *Engine) loseLink(now deadline.Time, i *iface) {
 	e.stop(now, i, notify.LinkLoss)
 	delete(e.byIndex, i.link.Index)
-	i.link = links.Link{}
+	i.link, i.mtu = links.Link{}, 0
 	e.forgetIfUnused(i)
 	e.carryOut(now, i)
 }
@@ -150,20 +191,26 @@ func (e *Engine) reconcile(now deadline.Time, i *iface) {
 	} else if !i.open {
 		e.start(now, i)
 	}
-	if i.router != nil {
-		i.router.Table().SetMTU(i.link.MTU)
-	}
-	if i.host != nil {
-		i.host.SetMTU(i.link.MTU)
-	}
+	i.setMTU(i.link.MTU)
 	if i.open {
 		e.chooseAddress(now, i)
+		e.followDiscoverySetting(now, i)
 	}
 	e.carryOut(now, i)
 }
 
+func (i *iface) setMTU(mtu int) {
+	i.mtu = mtu
+	if i.router != nil {
+		i.router.Table().SetMTU(mtu)
+	}
+	if i.host != nil {
+		i.host.SetMTU(mtu)
+	}
+}
+
 func (e *Engine) start(now deadline.Time, i *iface) {
-	i.openErr = e.ports.Open(i.link.Index, func(now deadline.Time, packet []byte) { e.receive(now, i, packet) })
+	i.openErr = e.ports.Open(i.link.Index, func(now deadline.Time, packet port.Packet) { e.receive(now, i, packet) })
 	if i.openErr != nil {
 		i.retryAt = now.Add(openRetry)
 		return
@@ -186,54 +233,10 @@ func (e *Engine) stop(now deadline.Time, i *iface, reason notify.Reason) {
 	}
 	e.collectKernelDrops(i)
 	i.open = false
+	i.olderQuerier, i.newerQuerier, i.twin = sighting{}, sighting{}, sighting{}
 	e.setAddress(now, i, netip.Addr{})
 	e.ports.Close(i.link.Index)
 	e.stopForwarding(now, i)
-}
-
-// chooseAddress keeps the present address for as long as the link has it, since
-// a change starts the election again.
-func (e *Engine) chooseAddress(now deadline.Time, i *iface) {
-	switch {
-	case slices.Contains(i.link.Addresses, i.address):
-	case len(i.link.Addresses) == 0:
-		e.setAddress(now, i, netip.Addr{})
-	default:
-		if i.router != nil {
-			if err := e.ports.JoinRouterGroups(i.link.Index); err != nil {
-				e.log.joinFailed(i, err)
-			}
-		}
-		e.setAddress(now, i, i.link.Addresses[0])
-	}
-}
-
-func (e *Engine) setAddress(now deadline.Time, i *iface, address netip.Addr) {
-	i.address = address
-	e.startAdvertising(now, i)
-	if i.router != nil {
-		i.router.SetAddress(now, address)
-	}
-	switch {
-	case i.host == nil:
-	case address.IsValid():
-		i.host.Start(now)
-	default:
-		i.host.Stop()
-	}
-}
-
-// withinRate counts a packet against a bucket that holds one second's worth.
-func (i *iface) withinRate(now deadline.Time) bool {
-	if i.config.MaxPacketRate == 0 {
-		return true
-	}
-	full := max(i.rateFullAt, now).Add(time.Second / time.Duration(i.config.MaxPacketRate))
-	if full > now.Add(time.Second) {
-		return false
-	}
-	i.rateFullAt = full
-	return true
 }
 
 func (e *Engine) collectKernelDrops(i *iface) {
@@ -245,7 +248,7 @@ func (e *Engine) collectKernelDrops(i *iface) {
 func (i *iface) status() notify.Status {
 	status := notify.Status{Name: i.name, Index: i.link.Index, Version: i.config.Router.Version, Upstream: i.upstream}
 	if i.upstream && i.host != nil {
-		status.Version = i.host.Version()
+		status.Version, status.Querier = i.host.Version(), i.provider.querier
 	}
 	switch {
 	case i.removed:
@@ -257,7 +260,7 @@ func (i *iface) status() notify.Status {
 	case !i.open:
 		status.State, status.Detail = notify.Down, i.link.Problem
 	case !i.address.IsValid():
-		status.State, status.Detail = notify.Waiting, i.link.AddressProblem
+		status.State, status.Detail = notify.Waiting, i.addressProblem()
 	default:
 		status.State, status.Address = notify.Up, i.address
 	}

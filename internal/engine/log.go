@@ -1,14 +1,15 @@
 package engine
 
 import (
+	"net/netip"
 	"time"
 
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
+	"github.com/mld-agent/mld-agent/internal/cause"
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/logging"
-	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/router"
@@ -17,14 +18,10 @@ import (
 // repeatAfter is how long an interface keeps quiet about a fault that it has logged.
 const repeatAfter = time.Minute
 
-// A topic is a fault that packets can repeat: a discard.Reason, or one of these.
+// A topic is a fault that packets can repeat: a discard.Reason or, after those, a trouble.
 type topic uint8
 
-const (
-	topicOtherVersion = topic(discard.Count) + iota
-	topicSendFailed
-	topicCount
-)
+const topicCount = topic(discard.Count) + topic(troubleCount)
 
 // logger writes the engine's log. Every line that a packet can cause is limited.
 type logger struct {
@@ -61,6 +58,9 @@ func (l *logger) discarded(now deadline.Time, i *iface, what router.Ignored) {
 		zap.String("interface", i.name), zap.Stringer("from", what.From),
 		zap.Stringer("reason", what.Reason), zap.String("detail", what.Reason.Explanation()),
 	}
+	if what.Reason == discard.AnySourceInSSMRange && i.troubles.has(olderQuerier) { // the host is not to blame
+		fields = append(fields[:len(fields)-1], problemFields(i.describe(olderQuerier))...)
+	}
 	if what.Reason.IsRecord() {
 		log.Warn("ignored a record", append(fields, zap.Stringer("group", what.Group))...)
 	} else {
@@ -68,19 +68,30 @@ func (l *logger) discarded(now deadline.Time, i *iface, what router.Ignored) {
 	}
 }
 
-// otherVersion is the warning of RFC 3810 §8.3.1.
-func (l *logger) otherVersion(now deadline.Time, i *iface, query *mld.Packet) {
-	if log := l.fault(now, i, topicOtherVersion); log != nil {
-		log.Warn("a router queries with another MLD version: set all routers on the link to the lowest",
-			zap.String("interface", i.name), zap.Stringer("from", query.Source),
-			zap.Stringer("heard", query.Type), zap.Uint8("version", uint8(i.config.Router.Version)))
+func (l *logger) problem(now deadline.Time, i *iface, t trouble) {
+	if log := l.fault(now, i, topic(discard.Count)+topic(t)); log != nil {
+		log.With(zap.String("interface", i.name)).Warn(headlines[t], problemFields(i.describe(t))...)
 	}
 }
 
-func (l *logger) sendFailed(now deadline.Time, i *iface, err error) {
-	if log := l.fault(now, i, topicSendFailed); log != nil {
-		log.Warn("cannot send", zap.String("interface", i.name), zap.Error(err))
+func problemFields(problem cause.Problem) (fields []zap.Field) {
+	for _, field := range []zap.Field{
+		zap.String("cause", problem.Cause.String()), zap.String("detail", problem.Detail), zap.String("cure", problem.Cure),
+	} {
+		if field.String != "" {
+			fields = append(fields, field)
+		}
 	}
+	return fields
+}
+
+func (l *logger) leftSharedAddress(i *iface, address netip.Addr) {
+	l.zap.Warn("another router queries from our address, so this one goes on to its next",
+		zap.String("interface", i.name), zap.Stringer("address", address))
+}
+
+func (l *logger) upstreamWorks(i *iface) {
+	l.zap.Info("the upstream carries its streams again", zap.String("interface", i.name))
 }
 
 func (l *logger) joinFailed(i *iface, err error) {
@@ -96,11 +107,6 @@ func (l *logger) status(old, status notify.Status) {
 			zap.Stringer("address", status.Address), zap.Uint8("version", uint8(status.Version)))
 	case status.State != old.State || status.Detail != old.Detail:
 		l.zap.Warn("interface is "+status.State.String(), name, zap.String("detail", status.Detail))
-	case status.Version != old.Version:
-		if log := l.queriers.Allow(l.zap); log != nil {
-			log.Warn("following the upstream querier's MLD version; version 1 cannot name sources",
-				name, zap.Uint8("version", uint8(status.Version)))
-		}
 	case status.Querier != old.Querier:
 		if log := l.queriers.Allow(l.zap); log != nil {
 			log.Info("querier changed", name,

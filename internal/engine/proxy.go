@@ -55,7 +55,7 @@ func (e *Engine) relayGroup(now deadline.Time, from *iface, group netip.Addr) {
 		wanted = e.withInherited(from, group, from.router.Filter(group))
 	}
 	for _, upstream := range e.config.Upstreams {
-		if to := e.byName[upstream.Name]; to != nil { // nil while a reload replaces it
+		if to := e.byName[upstream.Name]; to != nil && to.host != nil { // nil while a reload replaces it
 			share := e.upstreams.Share(upstream, group, wanted)
 			to.host.Relay(now, from.socket, group, to.config.Router.Policy.Restrict(group, share))
 			e.schedule(to)

@@ -21,7 +21,7 @@ func (e *Engine) Reconfigure(now deadline.Time, c config.Config) {
 			e.removeInterface(now, i)
 		}
 	}
-	e.config, e.upstreams = c, slices.Clone(c.Upstreams)
+	e.config = c
 	for _, i := range e.byName {
 		i.named = false
 	}
@@ -29,6 +29,7 @@ func (e *Engine) Reconfigure(now deadline.Time, c config.Config) {
 		e.follow(now, name).named = true
 	}
 
+	e.listUpstreams()
 	changed := !reflect.DeepEqual(old.Upstreams, c.Upstreams)
 	for _, i := range e.selected(nil) {
 		if settings := e.settingsFor(i.name); !reflect.DeepEqual(settings, i.config) {
@@ -37,7 +38,7 @@ func (e *Engine) Reconfigure(now deadline.Time, c config.Config) {
 		}
 	}
 	for _, index := range slices.Sorted(maps.Keys(e.links)) {
-		if e.byIndex[index] == nil {
+		if i := e.byIndex[index]; i == nil || i.name != e.nameFor(e.links[index]) {
 			e.UpdateLink(now, links.Update{Link: e.links[index]})
 		}
 	}
@@ -48,12 +49,18 @@ func (e *Engine) Reconfigure(now deadline.Time, c config.Config) {
 		e.carryOut(now, i)
 	}
 	if changed {
-		for _, i := range e.byName {
-			e.relayAll(now, i)
-		}
-		if e.routes != nil {
-			e.routes.ReconsiderAll(now)
-		}
+		e.listUpstreams()
+		e.reconsiderEverything(now)
+	}
+}
+
+// reconsiderEverything decides again what each upstream is asked for, and where each stream goes.
+func (e *Engine) reconsiderEverything(now deadline.Time) {
+	for _, i := range e.byName {
+		e.relayAll(now, i)
+	}
+	if e.routes != nil {
+		e.routes.ReconsiderAll(now)
 	}
 }
 
@@ -89,10 +96,11 @@ func (e *Engine) applySettings(now deadline.Time, i *iface, settings config.Inte
 	if i.upstream {
 		e.joinStatic(now, i, old.Router.Static)
 	}
-	if old.DiscoveryInterval != settings.DiscoveryInterval || i.wantsDiscovery() != (i.advertiser != nil) {
-		if !i.wantsDiscovery() {
-			e.stopAdvertising(now, i)
-		}
+	if i.open && old.Address != settings.Address {
+		e.chooseAddress(now, i)
+	}
+	e.followDiscoverySetting(now, i)
+	if old.DiscoveryInterval != settings.DiscoveryInterval {
 		e.startAdvertising(now, i)
 	}
 	e.carryOut(now, i)

@@ -11,6 +11,10 @@ import (
 // LinksKnown is called once UpdateLink has seen every existing link. After a graceful restart,
 // the kernel's table is left as it was found until then.
 func (e *Engine) LinksKnown(now deadline.Time) {
+	e.linksKnown = true
+	for _, upstream := range e.upstreams {
+		e.carryOut(now, e.byName[upstream.Name]) // one that has not come up has now failed
+	}
 	if e.routes == nil {
 		return
 	}

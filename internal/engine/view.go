@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
+	"time"
 
+	"github.com/mld-agent/mld-agent/internal/cause"
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
@@ -24,18 +26,28 @@ type Interface struct {
 	Forwarding      bool
 	ForwardingErr   error
 	Counters        Counters
+	Passive         bool
+	Problems        []cause.Problem
+	// On an upstream, the version and age of the querier's last query. Zero if none was heard.
+	QuerierVersion mld.Version
+	SinceLastQuery time.Duration
+	FailedOver     bool
 }
 
 // Interfaces describes the selected interfaces, sorted by name.
-func (e *Engine) Interfaces(interfaces selector.Interfaces) []Interface {
+func (e *Engine) Interfaces(now deadline.Time, interfaces selector.Interfaces) []Interface {
 	selected := e.selected(interfaces)
 	views := make([]Interface, len(selected))
 	for n, i := range selected {
 		e.collectKernelDrops(i)
 		view := &views[n]
 		*view = Interface{
-			Status: i.published, MTU: i.link.MTU, Timers: i.config.Router.Timers,
+			Status: i.published, MTU: i.mtu, Timers: i.config.Router.Timers,
 			Forwarding: i.forwarding, ForwardingErr: i.forwardingErr, Counters: i.counters,
+			Passive: i.config.Router.Passive, Problems: i.problems(), FailedOver: i.hasFailedOver(),
+		}
+		if p := i.provider; p != nil && p.version != 0 {
+			view.Timers, view.QuerierVersion, view.SinceLastQuery = p.timers, p.version, now.Sub(p.lastQuery)
 		}
 		if i.router != nil {
 			view.Timers = i.router.Election().Timers()

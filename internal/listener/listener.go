@@ -64,6 +64,7 @@ type Listener struct {
 	changesRest deadline.Time          // no more of those until then
 	answers     deadline.Queue[*answer]
 	general     generalAnswer
+	lastAsked   deadline.Time // of the last General Query, or of whatever stood in for one
 }
 
 // New returns a listener without groups.
@@ -105,7 +106,7 @@ func (l *Listener) Version() mld.Version {
 func (l *Listener) Start(now deadline.Time) {
 	l.expireOlderQuerier(now)
 	l.cancelTimers()
-	l.started = true
+	l.started, l.lastAsked = true, now
 	for g := range l.eachReportable() {
 		l.reportChange(now, g, filter.Filter{})
 	}
@@ -139,6 +140,13 @@ func (l *Listener) hearQuery(now deadline.Time, query *mld.Message) {
 		}
 		l.olderQuerier = now.Add(l.timers.ListeningInterval()) // RFC 3810 §9.12
 	}
+	l.scheduleAnswers(now, query)
+}
+
+func (l *Listener) scheduleAnswers(now deadline.Time, query *mld.Message) {
+	if !query.Group.IsValid() {
+		l.lastAsked = now
+	}
 	if l.Version() == mld.V1 {
 		l.hearQueryV1(now, query)
 	} else {
@@ -163,7 +171,15 @@ func (l *Listener) expireOlderQuerier(now deadline.Time) {
 
 // Next returns when Advance has work to do.
 func (l *Listener) Next() deadline.Time {
-	return min(l.NextChange(), l.answers.Next(), l.general.nextPart(), l.olderQuerier)
+	return min(l.NextChange(), l.answers.Next(), l.general.nextPart(), l.olderQuerier, l.nextRepeat())
+}
+
+// nextRepeat returns when every group is to be reported, unless a query asks first.
+func (l *Listener) nextRepeat() deadline.Time {
+	if !l.started || l.config.RepeatInterval == 0 {
+		return deadline.Never
+	}
+	return l.lastAsked.Add(l.config.RepeatInterval)
 }
 
 // NextChange returns when a join or leave is next reported, or Never once all have been.
@@ -173,6 +189,9 @@ func (l *Listener) NextChange() deadline.Time { return max(l.changes.Next(), l.c
 // and Next tells when to go on.
 func (l *Listener) Advance(now deadline.Time) []mld.Message {
 	l.expireOlderQuerier(now)
+	if l.nextRepeat() <= now {
+		l.scheduleAnswers(now, &mld.Message{MaxResponseDelay: l.config.RepeatInterval / 10})
+	}
 	if l.Version() == mld.V1 {
 		return l.appendReportsV1(l.changesV1(now), now)
 	}

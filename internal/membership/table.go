@@ -52,7 +52,7 @@ type Table struct {
 	// Fast leave is safe only if every listener is tracked. It is therefore off
 	// until the listeners have had time to report, and for a while after a
 	// report was refused.
-	learningEnds, refusalsEnd deadline.Time
+	learningEnds, untrackedUntil deadline.Time
 	// Each group is queued at or before its earliest timer. A report does not move it, so expire
 	// looks at the real timers and queues it again.
 	expiries deadline.Queue[*group]

@@ -72,11 +72,16 @@ func (t *Table) ListenerCount() int { return t.listeners }
 // LearnUntil suspends fast leave until every listener has had the chance to report.
 func (t *Table) LearnUntil(end deadline.Time) { t.learningEnds = end }
 
+// SuspendFastLeave is for a time in which some listener may not be tracked.
+func (t *Table) SuspendFastLeave(until deadline.Time) {
+	t.untrackedUntil = max(t.untrackedUntil, until)
+}
+
 // NoteRefusal turns fast leave off for one listening interval. The sender of a
 // refused report is not tracked, yet it gets the stream if another host joins.
 // That host's leave must not cut it off without a query.
 func (t *Table) NoteRefusal(now deadline.Time) {
-	t.refusalsEnd = max(t.refusalsEnd, now.Add(t.listeningInterval))
+	t.SuspendFastLeave(now.Add(t.listeningInterval))
 }
 
 // track notes what a record tells of its sender.
@@ -169,7 +174,7 @@ func (t *Table) prunesAtOnce(now deadline.Time, g *group, source netip.Addr) boo
 	if t.config.Leave != FastLeave {
 		return t.config.Leave == ImmediateLeave
 	}
-	if g.tracked == nil || now < max(t.learningEnds, t.refusalsEnd, g.tracked.incompleteUntil, g.olderHostTimer) {
+	if g.tracked == nil || now < max(t.learningEnds, t.untrackedUntil, g.tracked.incompleteUntil, g.olderHostTimer) {
 		return false
 	}
 	for l := range maps.Values(g.tracked.listeners) {

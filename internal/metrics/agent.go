@@ -1,7 +1,9 @@
 package metrics
 
 import (
+	"cmp"
 	"context"
+	"strconv"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -38,6 +40,16 @@ var (
 	interfaceQuerier    = agent.Gauge("mld_interface_querier", "1 if this router is the link's querier.", "interface")
 	interfaceLearning   = agent.Gauge("mld_interface_learning", "1 until the start-up queries have had their response time.", "interface")
 	interfaceForwarding = agent.Gauge("mld_interface_forwarding", "1 if the interface is in the kernel's multicast routing table.", "interface")
+
+	interfaceProblems = agent.Gauge("mld_interface_problems", "Problems that show interfaces lists, by cause. A cause without any has no series.", "interface", "cause")
+
+	upstreamQuerier          = agent.Gauge("mld_upstream_querier_present", "1 while an upstream hears a querier.", "interface")
+	upstreamQuerierInfo      = agent.Gauge("mld_upstream_querier_info", "Always 1; the labels name that querier and its MLD version.", "interface", "address", "version")
+	upstreamQueryAge         = agent.Gauge("mld_upstream_last_query_age_seconds", "The time since its last query.", "interface")
+	upstreamQueryInterval    = agent.Gauge("mld_upstream_query_interval_seconds", "The query interval that it states.", "interface")
+	upstreamResponseInterval = agent.Gauge("mld_upstream_query_response_interval_seconds", "The time that it gives to answer.", "interface")
+	upstreamRobustness       = agent.Gauge("mld_upstream_robustness", "The robustness that it states.", "interface")
+	upstreamFailedOver       = agent.Gauge("mld_upstream_failed_over", "1 while other upstreams carry this one's streams.", "interface")
 
 	routes        = agent.Gauge("mld_routes", "Forwarding entries, drop entries included.")
 	routesLimit   = agent.Gauge("mld_routes_limit", "The limit on forwarding entries.")
@@ -122,8 +134,8 @@ func (a Agent) readEngine() (engineState, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), loopTimeout)
 	defer cancel()
 	var state engineState
-	if err := a.Loop.Do(ctx, func(deadline.Time) {
-		state.interfaces = a.Engine.Interfaces(nil)
+	if err := a.Loop.Do(ctx, func(now deadline.Time) {
+		state.interfaces = a.Engine.Interfaces(now, nil)
 		if table := a.Engine.Routes(); table != nil {
 			state.routes = new(table.Statistics())
 		}
@@ -148,6 +160,30 @@ func putInterface(out scrape, i *engine.Interface) {
 	Put(out, listeners, i.Listeners, name)
 	Put(out, joins, i.Joins, name)
 	putCounters(out, name, &i.Counters)
+	problems := map[string]int{}
+	for _, problem := range i.Problems {
+		problems[cmp.Or(problem.Cause.String(), "none")]++
+	}
+	for code, count := range problems {
+		Put(out, interfaceProblems, count, name, code)
+	}
+	if i.Upstream {
+		putUpstream(out, name, i)
+	}
+}
+
+func putUpstream(out scrape, name string, i *engine.Interface) {
+	Put(out, upstreamFailedOver, OneIf(i.FailedOver), name)
+	Put(out, upstreamQuerier, OneIf(i.Querier.IsValid()), name)
+	if i.Querier.IsValid() {
+		Put(out, upstreamQuerierInfo, 1, name, i.Querier.String(), strconv.Itoa(int(i.QuerierVersion)))
+	}
+	if i.QuerierVersion != 0 {
+		Put(out, upstreamQueryAge, i.SinceLastQuery.Seconds(), name)
+		Put(out, upstreamQueryInterval, i.Timers.QueryInterval.Seconds(), name)
+		Put(out, upstreamResponseInterval, i.Timers.QueryResponseInterval.Seconds(), name)
+		Put(out, upstreamRobustness, i.Timers.Robustness, name)
+	}
 }
 
 // putCounters includes the zeros, without which rate() would miss a first event.

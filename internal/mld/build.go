@@ -61,14 +61,20 @@ func (m *Message) Append(b []byte) []byte {
 
 // Packet returns m as a whole IPv6 packet from source.
 func (m *Message) Packet(source netip.Addr) []byte {
-	b := []byte{6 << 4, 0, 0, 0, 0, 0, protocolHopByHop, 1}
-	b = appendAddresses(b, source, m.Target())
-	b = append(b, routerAlertHeader[:]...)
-	start := len(b)
-	b = m.Append(b)
-	binary.BigEndian.PutUint16(b[4:], uint16(len(b)-ipv6HeaderSize))
-	binary.BigEndian.PutUint16(b[start+2:], checksum(b[8:ipv6HeaderSize], b[start:]))
+	b := AppendPacket(nil, source, m.Target(), m.Append(nil))
+	icmp := b[ipv6HeaderSize+len(routerAlertHeader):]
+	binary.BigEndian.PutUint16(icmp[2:], checksum(b[8:ipv6HeaderSize], icmp))
 	return b
+}
+
+// AppendPacket appends an ICMPv6 message to b, behind the IPv6 headers that MLD requires.
+func AppendPacket(b []byte, source, destination netip.Addr, icmp []byte) []byte {
+	b = append(b, 6<<4, 0, 0, 0)
+	b = binary.BigEndian.AppendUint16(b, uint16(len(routerAlertHeader)+len(icmp)))
+	b = append(b, protocolHopByHop, 1)
+	b = appendAddresses(b, source, destination)
+	b = append(b, routerAlertHeader[:]...)
+	return append(b, icmp...)
 }
 
 func appendV1(b []byte, icmpType byte, responseCode uint16, group netip.Addr) []byte {

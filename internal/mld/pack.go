@@ -34,3 +34,18 @@ func AppendReports(reports []Message, records []Record, mtu int) []Message {
 	}
 	return reports
 }
+
+// Split returns messages that say what m does, and fit the MTU.
+func (m *Message) Split(mtu int) (parts []Message) {
+	if m.Type == ReportV2 {
+		return AppendReports(nil, m.Records, mtu)
+	}
+	if len(m.Sources) == 0 {
+		return []Message{*m}
+	}
+	for sources := range slices.Chunk(m.Sources, MaxQuerySources(mtu)) {
+		parts = append(parts, *m)
+		parts[len(parts)-1].Sources = sources
+	}
+	return parts
+}

@@ -14,6 +14,8 @@ type Checks struct {
 	Version Version
 	// AllowNoRouterAlert accepts packets that lack the Router Alert option.
 	AllowNoRouterAlert bool
+	// AnyQuerier accepts queries from :: and from addresses that are not link-local.
+	AnyQuerier bool
 }
 
 // Parser parses packets into buffers that it reuses, so that parsing allocates
@@ -42,14 +44,21 @@ func (p *Parser) Parse(packet []byte, checks Checks) (*Packet, discard.Reason) {
 	return &p.packet, reason
 }
 
+// HoldsQuery reports whether an IPv6 packet is meant as a query, valid or not.
+func HoldsQuery(packet []byte) bool {
+	e, reason := unwrap(packet)
+	return reason != discard.NotMLD && e.icmp[0] == ICMPQuery
+}
+
 // checkEnvelope applies RFC 3810 §5.1.14, §5.2.13, §7.4 and §7.6.
 func checkEnvelope(e envelope, source netip.Addr, checks Checks) discard.Reason {
+	anySource := checks.AnyQuerier && e.icmp[0] == ICMPQuery
 	switch {
 	case checksum(e.addresses, e.icmp) != 0:
 		return discard.BadChecksum
-	case source.IsUnspecified():
+	case source.IsUnspecified() && !anySource:
 		return discard.UnspecifiedSource
-	case !IsLinkLocal(source):
+	case !IsLinkLocal(source) && !anySource:
 		return discard.SourceNotLinkLocal
 	case e.hopLimit != 1:
 		return discard.BadHopLimit

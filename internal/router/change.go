@@ -27,6 +27,7 @@ type TableView interface {
 
 	CancelQueries()
 	LearnUntil(end deadline.Time)
+	SuspendFastLeave(until deadline.Time)
 	SetMTU(mtu int)
 	SetRole(querier bool, timers mld.Timers)
 }

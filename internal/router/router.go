@@ -171,6 +171,9 @@ func (r *Router) ClearGroups(now deadline.Time, groups selector.Prefixes) (count
 	return count
 }
 
+// Relearn asks for every group again, as the link may now lead to other listeners.
+func (r *Router) Relearn(now deadline.Time) { r.relearn(now, false) }
+
 // relearn starts a new period of learning, and sends a General Query unless the
 // caller just has. Even a non-querier sends it. Its address is higher than the
 // querier's, so the election stays as it is.

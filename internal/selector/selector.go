@@ -14,7 +14,7 @@ type Pattern string
 
 // ParsePattern validates a name or glob.
 func ParsePattern(text string) (Pattern, error) {
-	const maxNameLength = 15 // IFNAMSIZ, less the terminator
+	const maxNameLength = 127 // of an alternative name: ALTIFNAMSIZ, less the terminator
 	pattern := Pattern(text)
 	if text == "" {
 		return "", errors.New("the interface name is empty")

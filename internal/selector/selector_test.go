@@ -2,6 +2,7 @@ package selector
 
 import (
 	"net/netip"
+	"strings"
 	"testing"
 )
 
@@ -10,7 +11,7 @@ func TestInterfaces(t *testing.T) {
 	if s := Interfaces(patterns); err != nil || !s.Selects("lan7") || !s.Selects("eth0") || s.Selects("eth01") || !Interfaces(nil).Selects("x") {
 		t.Errorf("%v selects wrongly (%v)", s, err)
 	}
-	for _, text := range []string{"", "lan[", "a/b", "a b", "sixteen-letters0"} {
+	for _, text := range []string{"", "lan[", "a/b", "a b", strings.Repeat("x", 128)} {
 		if _, err := ParsePattern(text); err == nil {
 			t.Errorf("accepted %q", text)
 		}

@@ -54,8 +54,8 @@ func (s *Server) ClearStatistics(ctx context.Context, request *mldv1.ClearStatis
 	if err != nil {
 		return nil, err
 	}
-	return fetch(ctx, s, func(deadline.Time) *mldv1.ClearStatisticsResponse {
+	return fetch(ctx, s, func(now deadline.Time) *mldv1.ClearStatisticsResponse {
 		s.Engine.ClearCounters(selected)
-		return &mldv1.ClearStatisticsResponse{Interfaces: uint64(len(s.Engine.Interfaces(selected)))}
+		return &mldv1.ClearStatisticsResponse{Interfaces: uint64(len(s.Engine.Interfaces(now, selected)))}
 	})
 }

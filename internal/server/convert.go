@@ -69,6 +69,11 @@ func interfaceProto(view engine.Interface) *mldv1.Interface {
 		Listeners:             uint64(view.Listeners),
 		Forwarding:            view.Forwarding,
 	}
+	converted.Passive, converted.FailedOver = view.Passive, view.FailedOver
+	converted.Problems = convertAll(view.Problems, problemProto)
+	if view.QuerierVersion != 0 {
+		converted.QuerierVersion, converted.SinceLastQuery = uint32(view.QuerierVersion), durationpb.New(view.SinceLastQuery)
+	}
 	if view.ForwardingErr != nil {
 		converted.ForwardingError = view.ForwardingErr.Error()
 	}

@@ -48,13 +48,15 @@ func (s *Server) Join(stream grpc.BidiStreamingServer[mldv1.JoinRequest, mldv1.J
 			return err
 		}
 		group, f, refusal := parseJoin(request)
+		response := joinResponse(refusal, "")
 		if refusal == nil {
-			refusal, err = fetch(ctx, s, func(now deadline.Time) error {
-				return s.Engine.Listen(now, socket, request.GetInterface(), group, f)
+			response, err = fetch(ctx, s, func(now deadline.Time) *mldv1.JoinResponse {
+				name := request.GetInterface()
+				return joinResponse(s.Engine.Listen(now, socket, name, group, f), s.Engine.JoinWarning(name, group, f))
 			})
 		}
 		if err == nil {
-			err = stream.Send(joinResponse(refusal))
+			err = stream.Send(response)
 		}
 		if err != nil {
 			return err
@@ -77,11 +79,11 @@ func parseJoin(request *mldv1.JoinRequest) (group netip.Addr, f filter.Filter, e
 	return group, f, nil
 }
 
-func joinResponse(refusal error) *mldv1.JoinResponse {
+func joinResponse(refusal error, warning string) *mldv1.JoinResponse {
 	code := codes.InvalidArgument
 	switch {
 	case refusal == nil:
-		return &mldv1.JoinResponse{}
+		return &mldv1.JoinResponse{Warning: interfaceText(warning)}
 	case errors.Is(refusal, engine.ErrUnknownInterface):
 		code = codes.NotFound
 	case errors.Is(refusal, engine.ErrForbidden):

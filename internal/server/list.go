@@ -38,7 +38,7 @@ func (s *Server) interfaces(ctx context.Context, patterns []string) ([]engine.In
 	if err != nil {
 		return nil, err
 	}
-	return fetch(ctx, s, func(deadline.Time) []engine.Interface { return s.Engine.Interfaces(selected) })
+	return fetch(ctx, s, func(now deadline.Time) []engine.Interface { return s.Engine.Interfaces(now, selected) })
 }
 
 // ListInterfaces lists interfaces by name.

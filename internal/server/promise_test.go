@@ -30,7 +30,7 @@ func hash[T comparable](part T) digest { return digest(maphash.Comparable(hashSe
 
 // engineState reads the tables by a way that the stream does not use.
 func engineState(r *enginetest.Rig) (sum digest) {
-	for _, i := range r.Engine.Interfaces(nil) {
+	for _, i := range r.Engine.Interfaces(r.Now, nil) {
 		sum += hash(fmt.Sprint(i.Name, i.Index, i.State, i.Detail, i.Address, i.Querier, i.IsQuerier, i.Learning))
 		for _, address := range r.Engine.GroupAddresses(i.Name) {
 			group, _ := r.Engine.Group(r.Now, i.Name, address)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/linux/port"
 	"github.com/mld-agent/mld-agent/internal/mld"
 )
 
@@ -14,10 +15,11 @@ type Ports struct {
 	OpenErr, SendErr error
 	Sent             []Sent
 	Joins            int
+	MTU              int    // unless zero, Send refuses a longer packet
 	Drops            uint64 // for the next TakeDrops
 
 	now       *deadline.Time
-	receivers map[int]func(deadline.Time, []byte)
+	receivers map[int]port.Receive
 }
 
 // Sent is a message that the engine sent.
@@ -38,7 +40,7 @@ func (p *Ports) require(index int, open bool) {
 }
 
 // Open fails with OpenErr, if that is set.
-func (p *Ports) Open(index int, receive func(deadline.Time, []byte)) error {
+func (p *Ports) Open(index int, receive port.Receive) error {
 	p.require(index, false)
 	if p.OpenErr == nil {
 		p.receivers[index] = receive
@@ -62,6 +64,9 @@ func (p *Ports) JoinRouterGroups(index int) error {
 // Send appends to Sent, or fails with SendErr.
 func (p *Ports) Send(index int, from netip.Addr, message *mld.Message) error {
 	p.require(index, true)
+	if p.MTU != 0 && len(message.Packet(from)) > p.MTU {
+		return port.TooBigError{MTU: p.MTU}
+	}
 	if p.SendErr == nil {
 		p.Sent = append(p.Sent, Sent{time.Duration(*p.now), index, from, *message})
 	}

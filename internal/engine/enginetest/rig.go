@@ -17,6 +17,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/engine"
 	"github.com/mld-agent/mld-agent/internal/engine/hub"
 	"github.com/mld-agent/mld-agent/internal/linux/links"
+	"github.com/mld-agent/mld-agent/internal/linux/port"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
@@ -49,7 +50,7 @@ func New(options ...func(*config.Config)) *Rig {
 	}
 	core, logs := observer.New(zap.InfoLevel)
 	r := &Rig{Hub: hub.New(hub.Limits{Subscribers: c.API.MaxSubscribers, Backlog: c.API.MaxBacklog}), Logs: logs}
-	r.Ports = &Ports{now: &r.Now, receivers: map[int]func(deadline.Time, []byte){}}
+	r.Ports = &Ports{now: &r.Now, receivers: map[int]port.Receive{}}
 	r.Engine = engine.New(engine.Options{
 		Config: c, Ports: r.Ports, Hub: r.Hub, Log: zap.New(core),
 		Random: rand.New(rand.NewPCG(1, 1)),
@@ -76,7 +77,7 @@ func (r *Rig) input(f func()) {
 
 // Link describes a usable link.
 func Link(index int, name string) links.Link {
-	return links.Link{Index: index, Name: name, MTU: 1500, Addresses: []netip.Addr{Self}}
+	return links.Link{Index: index, Name: name, MTU: 1500, MAC: links.MAC{2, 0, 0, 0, 0, 1}, Addresses: []netip.Addr{Self}}
 }
 
 // SetLink reports a link's new state.
@@ -91,9 +92,14 @@ func (r *Rig) DeleteLink(index int) {
 
 // Hear delivers a message, if the link's port is open.
 func (r *Rig) Hear(index int, from netip.Addr, message mld.Message) {
+	r.Receive(index, port.Packet{Data: message.Packet(from), From: links.MAC{2, 0, 0, 0, 0, 2}})
+}
+
+// Receive delivers a packet, if the link's port is open.
+func (r *Rig) Receive(index int, packet port.Packet) {
 	r.input(func() {
 		if receive := r.Ports.receivers[index]; receive != nil {
-			receive(r.Now, message.Packet(from))
+			receive(r.Now, packet)
 		}
 	})
 }

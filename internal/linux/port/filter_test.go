@@ -45,7 +45,7 @@ func TestFilterFindsMLDBehindExtensionHeaders(t *testing.T) {
 			t.Fatal(err)
 		}
 		b := newBatch()
-		if passed := b.read(pair[1]) == 1 && bytes.Equal(b.packet(0), packet); passed != test.pass {
+		if passed := b.read(pair[1]) == 1 && bytes.Equal(b.packet(0).Data, packet); passed != test.pass {
 			t.Errorf("%s: passed is %t", name, passed)
 		}
 	}

@@ -20,6 +20,7 @@ const parallelCloses = 128
 type Set struct {
 	loop   *loop.Loop
 	sender *sender
+	local  *localReports
 	batch  *batch
 	ports  map[int]*port
 
@@ -28,7 +29,19 @@ type Set struct {
 	leaves       pendingLeaves
 }
 
+// Packet is an IPv6 packet that seems to hold MLD.
+type Packet struct {
+	Data []byte
+	From [6]byte // the sender's MAC, or zero if the link has none
+	// Local is set for a report that may have come from this machine. It has, if its source is ours.
+	Local bool
+}
+
+// Receive takes a packet, which it must not keep.
+type Receive func(now deadline.Time, packet Packet)
+
 type port struct {
+	receive  Receive
 	receiver int
 	joins    int // a socket that holds the router's groups, or -1
 }
@@ -39,19 +52,29 @@ func NewSet(l *loop.Loop) (*Set, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Set{
-		loop: l, sender: sender, batch: newBatch(), ports: map[int]*port{},
+	local, err := openLocalReports()
+	if err != nil {
+		_ = unix.Close(sender.fd)
+		return nil, err
+	}
+	s := &Set{
+		loop: l, sender: sender, local: local, batch: newBatch(), ports: map[int]*port{},
 		closePermits: make(chan struct{}, parallelCloses), leaves: pendingLeaves{closes: map[int]func(){}},
-	}, nil
+	}
+	if err := l.Watch(local.fd, s.readLocalReports); err != nil {
+		s.Shutdown()
+		return nil, err
+	}
+	return s, nil
 }
 
-// Open starts passing an interface's MLD packets to receive, which must not keep them.
-func (s *Set) Open(ifindex int, receive func(now deadline.Time, packet []byte)) error {
+// Open starts passing an interface's MLD packets to receive.
+func (s *Set) Open(ifindex int, receive Receive) error {
 	fd, err := openReceiver(ifindex)
 	if err != nil {
 		return err
 	}
-	s.ports[ifindex] = &port{receiver: fd, joins: -1}
+	s.ports[ifindex] = &port{receive: receive, receiver: fd, joins: -1}
 	err = s.loop.Watch(fd, func(now deadline.Time) {
 		for i := range s.batch.read(fd) {
 			receive(now, s.batch.packet(i))
@@ -71,7 +94,7 @@ func (s *Set) IsBound(ifindex int) bool {
 	return ok && link.Ifindex == ifindex
 }
 
-// Send sends a message on an interface, without blocking.
+// Send sends a message on an interface. It neither blocks nor fragments: see TooBigError.
 func (s *Set) Send(ifindex int, source netip.Addr, message *mld.Message) error {
 	return s.sender.send(ifindex, source, message)
 }
@@ -108,5 +131,6 @@ func (s *Set) Shutdown() {
 		s.Close(ifindex)
 	}
 	s.closing.Wait()
+	_ = unix.Close(s.local.fd)
 	_ = unix.Close(s.sender.fd)
 }

@@ -49,7 +49,7 @@ func TestReceiverHearsOnlyWhatArrivesForItsInterface(t *testing.T) {
 		// A veth delivers within the call.
 		harness.Check(t, unix.Sendto(raw, append(header, report...), 0, &unix.SockaddrLinklayer{Ifindex: a.Index}))
 		if frame.heard {
-			harness.Eventually(t, name, func() bool { return batch.read(receiving) > 0 && bytes.Equal(batch.packet(0), report) })
+			harness.Eventually(t, name, func() bool { return batch.read(receiving) > 0 && bytes.Equal(batch.packet(0).Data, report) })
 		}
 		if own, more := batch.read(sending), batch.read(receiving); own+more != 0 {
 			t.Errorf("%s: heard %d outgoing packets, and %d too many that arrived", name, own, more)

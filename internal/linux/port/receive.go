@@ -68,6 +68,7 @@ type batch struct {
 	buffers *[batchSize][maxPacketSize]byte
 	vectors [batchSize]unix.Iovec
 	headers [batchSize]mmsghdr
+	senders [batchSize]unix.RawSockaddrLinklayer
 }
 
 type mmsghdr struct {
@@ -82,6 +83,8 @@ func newBatch() *batch {
 		b.vectors[i].SetLen(maxPacketSize)
 		b.headers[i].header.Iov = &b.vectors[i]
 		b.headers[i].header.SetIovlen(1)
+		b.headers[i].header.Name = (*byte)(unsafe.Pointer(&b.senders[i]))
+		b.headers[i].header.Namelen = unix.SizeofSockaddrLinklayer
 	}
 	return b
 }
@@ -95,7 +98,16 @@ func (b *batch) read(fd int) int {
 	if errno != 0 {
 		return 0
 	}
+	for i := range count {
+		b.headers[i].header.Namelen = unix.SizeofSockaddrLinklayer // the kernel has put the address's length there
+	}
 	return int(count)
 }
 
-func (b *batch) packet(i int) []byte { return b.buffers[i][:b.headers[i].length] }
+func (b *batch) packet(i int) Packet {
+	packet := Packet{Data: b.buffers[i][:b.headers[i].length]}
+	if sender := &b.senders[i]; int(sender.Halen) == len(packet.From) {
+		copy(packet.From[:], sender.Addr[:])
+	}
+	return packet
+}

@@ -1,0 +1,120 @@
+package engine
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/linux/links"
+	"github.com/mld-agent/mld-agent/internal/linux/port"
+	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
+	"github.com/mld-agent/mld-agent/internal/router"
+)
+
+// receive takes a packet from an interface's port.
+func (e *Engine) receive(now deadline.Time, i *iface, received port.Packet) {
+	checks := mld.Checks{
+		Version: i.config.Router.Version, AllowNoRouterAlert: i.config.AllowNoRouterAlert, AnyQuerier: i.config.Host.AnyQuerier,
+	}
+	packet, reason := e.parser.Parse(received.Data, checks)
+	switch {
+	case received.Local:
+		if reason == discard.None {
+			e.hearLocalReport(now, i, packet)
+		}
+	case reason != discard.None:
+		e.discarded(now, i, router.Ignored{Reason: reason, From: packet.Source})
+		if i.upstream && mld.HoldsQuery(received.Data) {
+			i.provider.refuseQuery(packet.Source, reason)
+		}
+	case packet.Type.IsQuery():
+		e.hearQuery(now, i, packet, received.From)
+	case !i.isEcho(packet.Source, received.From):
+		e.pass(now, i, packet)
+	}
+	e.carryOut(now, i)
+}
+
+func (e *Engine) hearQuery(now deadline.Time, i *iface, query *mld.Packet, from links.MAC) {
+	switch {
+	case i.upstream:
+		i.provider.hearQuery(now, query, i.config.Router.Timers)
+	case e.settleSharedAddress(now, i, query.Source, from):
+		i.counters.Received[query.Type]++
+		return
+	case query.Type == mld.QueryV1 && i.config.Router.Version == mld.V2:
+		i.olderQuerier = sighting{query.Source, now.Add(i.config.Router.Timers.ListeningInterval())}
+	case query.Type == mld.QueryV2 && i.config.Router.Version == mld.V1:
+		i.newerQuerier = sighting{query.Source, now.Add(i.config.Router.Timers.ListeningInterval())}
+	}
+	e.pass(now, i, query)
+}
+
+// pass hands a valid packet to each side of an interface.
+func (e *Engine) pass(now deadline.Time, i *iface, packet *mld.Packet) {
+	i.counters.Received[packet.Type]++
+	if i.host != nil {
+		i.host.Receive(now, &packet.Message)
+	}
+	if packet.Type == mld.Solicitation && i.advertiser != nil {
+		i.advertiser.Solicit(now)
+	}
+	switch {
+	case i.router == nil:
+	case i.config.Host.AnyQuerier && !mld.IsLinkLocal(packet.Source): // it must not win the election
+	case i.withinRate(now):
+		i.router.Receive(now, packet)
+	default:
+		i.router.ReceiveExcess(now, packet)
+	}
+}
+
+// isEcho reports whether the link has sent a packet of this machine back to it.
+func (i *iface) isEcho(source netip.Addr, from links.MAC) bool {
+	return from == i.link.MAC && from != links.MAC{} && slices.Contains(i.link.Addresses, source)
+}
+
+// hearLocalReport learns what this machine's own programs have joined.
+func (e *Engine) hearLocalReport(now deadline.Time, i *iface, report *mld.Packet) {
+	if i.router == nil || !slices.Contains(i.link.Addresses, report.Source) {
+		return
+	}
+	report.Records = slices.DeleteFunc(report.Records, func(record mld.Record) bool { return isKernelGroup(record.Group) })
+	if len(report.Records) > 0 || report.Group.IsValid() && !isKernelGroup(report.Group) {
+		e.hearOwnReport(now, i, report)
+	}
+}
+
+// hearOwnReport takes a report of the kernel or of the agent's host side. The two
+// share an address, so a leave of one must not count as a fast leave of the other.
+func (e *Engine) hearOwnReport(now deadline.Time, i *iface, report *mld.Packet) {
+	if i.host != nil {
+		i.router.Table().SuspendFastLeave(now.Add(i.router.Election().Timers().LastListenerQueryTime()))
+	}
+	i.router.Receive(now, report)
+}
+
+var solicitedNodes = netip.MustParsePrefix("ff02::1:ff00:0/104")
+
+// isKernelGroup reports whether the kernel joins a group for itself, and not for a program.
+func isKernelGroup(group netip.Addr) bool {
+	asLinkScope := group.As16()
+	asLinkScope[1] = asLinkScope[1]&0xf0 | mld.LinkScope // a router also joins ff05::2
+	return netip.AddrFrom16(asLinkScope) == mld.AllRouters || group == mld.AllMLDv2Routers || group == mld.AllSnoopers ||
+		solicitedNodes.Contains(group)
+}
+
+// withinRate counts a packet against a bucket that holds one second's worth.
+func (i *iface) withinRate(now deadline.Time) bool {
+	if i.config.MaxPacketRate == 0 {
+		return true
+	}
+	fullAt := max(i.rateFullAt, now).Add(time.Second / time.Duration(i.config.MaxPacketRate))
+	if fullAt > now.Add(time.Second) {
+		return false
+	}
+	i.rateFullAt = fullAt
+	return true
+}
