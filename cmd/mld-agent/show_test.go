@@ -53,10 +53,11 @@ wan0       ff3e::1  include  2001:db8::a,2001:db8::b`,
 		"show joins --json": `{"joins":[{"interface":"wan0","group":"ff1e::1","mode":"exclude","sources":[]},` +
 			`{"interface":"wan0","group":"ff3e::1","mode":"include","sources":["2001:db8::a","2001:db8::b"]}]}`,
 		"show routes": `
-SOURCE       GROUP    IN    OUT  PACKETS  BYTES  WRONG-IF  UPTIME
-2001:db8::a  ff3e::1  wan0  -    3        300    1         1h0m0s`,
+SOURCE       GROUP    IN    OUT  PACKETS  BYTES  WRONG-IF  UPTIME  NOTES
+2001:db8::a  ff3e::1  wan0  -    3        300    1         1h0m0s  policy: lan0 forbids it; change deny`,
 		"show routes --json": `{"routes":[{"source":"2001:db8::a","group":"ff3e::1","incoming_interface":"wan0","outgoing_interfaces":[],` +
-			`"packets":3,"bytes":300,"wrong_interface_packets":1,"uptime_seconds":3600}]}`,
+			`"packets":3,"bytes":300,"wrong_interface_packets":1,"uptime_seconds":3600,` +
+			`"problems":[{"cause":"policy","detail":"lan0 forbids it","cure":"change deny"}]}]}`,
 		"show statistics": `
 AGENT
   instance_id           a1

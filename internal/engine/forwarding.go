@@ -8,6 +8,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/mroute"
+	"github.com/mld-agent/mld-agent/internal/proxy"
 )
 
 func (e *Engine) newRoutes(kernel *mroute.Kernel) *mroute.Table {
@@ -16,7 +17,9 @@ func (e *Engine) newRoutes(kernel *mroute.Kernel) *mroute.Table {
 		IdleTimeout: e.config.Forwarding.IdleTimeout,
 		Wants:       e.wants,
 		Permits:     e.permits,
+		Connects:    e.connects,
 		Incoming:    e.incoming,
+		Review:      newRouteLog(e).review,
 		OnError:     e.log.forwardingError,
 	})
 }
@@ -38,17 +41,54 @@ func (e *Engine) wants(ifindex int, source, group netip.Addr) bool {
 	}
 }
 
-// incoming accepts a stream on the downstream that leads to its source. If there is none, it
-// accepts it on its upstream.
-func (e *Engine) incoming(key mroute.Key, reversePath int) int {
-	i := e.byIndex[reversePath]
-	if i == nil || i.upstream {
-		i = e.byName[e.upstreams.For(key.Source, key.Group)]
+// connects reports whether streams may pass from one interface to another. Only
+// the way to an upstream can be closed, and it always is from another upstream.
+func (e *Engine) connects(incoming, outgoing int) bool {
+	if !e.isProxy() {
+		return true
 	}
-	if i == nil || i.config.Router.Policy.Bounds(key.Group) {
+	to := e.byIndex[outgoing]
+	if to == nil || !to.upstream {
+		return true
+	}
+	from := e.byIndex[incoming]
+	return from != nil && !from.upstream && !from.config.KeepFromUpstream && !to.config.KeepFromUpstream
+}
+
+func (e *Engine) incoming(origin mroute.Origin) int {
+	i := e.expectedOn(origin)
+	if i == nil || i.config.Router.Policy.Bounds(origin.Group) {
 		return 0
 	}
 	return i.link.Index
+}
+
+// expectedOn returns the one interface on which a stream may come in, or nil.
+func (e *Engine) expectedOn(origin mroute.Origin) *iface {
+	routed := e.byIndex[origin.ReversePath]
+	if origin.Own {
+		return routed
+	}
+	// A default route says nothing about where a source is, so a proxy then trusts its upstream.
+	if e.isProxy() && (routed == nil || routed.upstream || origin.Default) {
+		routed = e.byName[e.upstreams.For(origin.Source, origin.Group)]
+	}
+	if routed != nil && routed.link.Index == origin.Arrival {
+		return routed
+	}
+	i := e.byIndex[origin.Arrival]
+	if i != nil && i.forwarding && i.config.AcceptSources.Contains(origin.Source) && !e.failoverChooses(i, routed) {
+		return i
+	}
+	return routed
+}
+
+// failoverChooses reports whether two interfaces are upstreams between which streams
+// fail over. Such a stream moves at once, even while it still arrives on the old one.
+func (e *Engine) failoverChooses(a, b *iface) bool {
+	return b != nil && a.upstream && b.upstream && slices.ContainsFunc(e.upstreams, func(u proxy.Upstream) bool {
+		return u.FailsOver && (u.Name == a.name || u.Name == b.name)
+	})
 }
 
 func (e *Engine) forwardsAsNonQuerier(i *iface) bool {

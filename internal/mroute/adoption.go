@@ -58,6 +58,11 @@ func (t *Table) adoptRoute(old Route) {
 			streams[old.Group] = append(streams[old.Group], old.Source)
 		}
 	}
+	if r.entry.outputs != 0 {
+		// The earlier agent had its reasons to accept the stream there.
+		r.sentHere = true
+		r.source.addSurprise(old.Incoming)
+	}
 	t.insert(r)
 	t.setEvictable(r, r.entry.outputs == 0)
 	t.checks.Set(r, t.now.Add(t.checkInterval()))

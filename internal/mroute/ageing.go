@@ -35,6 +35,7 @@ func (t *Table) check(r *route) {
 	if arrived != 0 {
 		r.lastActive = t.now
 	}
+	t.followStrays(r, count)
 	switch {
 	case t.now.Sub(r.lastActive) >= t.options.IdleTimeout:
 		if t.remove(r) {
@@ -42,9 +43,9 @@ func (t *Table) check(r *route) {
 		}
 	case r.stale:
 		t.update(r)
-	case arrived != 0 && misdirected == arrived && r.incoming != 0 && len(r.source.paths) > 1:
-		// The stream may have moved to another of the equal paths. Only an upcall
-		// tells to which, and only a stream without an entry causes one.
+	case arrived != 0 && misdirected == arrived && r.strays.ifindex == 0:
+		// The stream has moved, and the kernel has not said where to. A stream
+		// without an entry causes an upcall, which does.
 		t.remove(r)
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"net/netip"
 	"os"
 	"slices"
 	"syscall"
@@ -20,9 +19,12 @@ const (
 	replyBuffer       = 32 << 10
 )
 
-// noRoute is how a lookup ends without a route, or at an unreachable, prohibit,
-// blackhole or throw route, or in a VRF that is gone.
-var noRoute = []unix.Errno{unix.ENETUNREACH, unix.EHOSTUNREACH, unix.EACCES, unix.EINVAL, unix.EAGAIN, unix.ENODEV}
+var (
+	// noRoute is how a lookup ends without a route, at a throw route, or in a VRF that is gone.
+	noRoute = []unix.Errno{unix.ENETUNREACH, unix.EAGAIN, unix.ENODEV}
+	// rejections are how it ends at an unreachable, prohibit or blackhole route.
+	rejections = []unix.Errno{unix.EHOSTUNREACH, unix.EACCES, unix.EINVAL}
+)
 
 // fib reads the kernel's unicast routes. It implements unicastRoutes.
 //
@@ -31,10 +33,11 @@ var noRoute = []unix.Errno{unix.ENETUNREACH, unix.EHOSTUNREACH, unix.EACCES, uni
 type fib struct {
 	requests, notices int
 	reply             []byte
+	own               ownAddressWatch
 }
 
 func openFIB() (*fib, error) {
-	f := &fib{requests: -1, notices: -1, reply: make([]byte, replyBuffer)}
+	f := &fib{requests: -1, notices: -1, own: ownAddressWatch{claims: -1, stale: true}, reply: make([]byte, replyBuffer)}
 	if err := f.open(); err != nil {
 		return nil, errors.Join(fmt.Errorf("follow unicast routes: %w", err), f.close())
 	}
@@ -54,6 +57,7 @@ func (f *fib) open() (err error) {
 		unix.RTNLGRP_IPV6_ROUTE,
 		unix.RTNLGRP_IPV6_RULE,
 		unix.RTNLGRP_NEXTHOP,
+		unix.RTNLGRP_IPV6_IFADDR,
 		unix.RTNLGRP_LINK,         // a next hop dies with its link, unannounced
 		unix.RTNLGRP_IPV6_NETCONF, // the only sign of a removed MIF
 	} {
@@ -63,42 +67,63 @@ func (f *fib) open() (err error) {
 			return os.NewSyscallError("NETLINK_ADD_MEMBERSHIP", err)
 		}
 	}
-	return nil
+	if err = f.own.open(); err == nil {
+		_, err = f.ownAddresses()
+	}
+	return err
 }
 
 func (f *fib) close() error {
-	return errors.Join(closeFD(&f.requests), closeFD(&f.notices))
+	return errors.Join(closeFD(&f.requests), closeFD(&f.notices), closeFD(&f.own.claims))
 }
 
 func (f *fib) nextNotice() error {
-	var discarded [1]byte
-	_, err := unix.Read(f.notices, discarded[:])
+	var start [unix.SizeofNlMsghdr + unix.SizeofIfAddrmsg]byte
+	_, err := unix.Read(f.notices, start[:])
 	switch {
 	case errors.Is(err, unix.EAGAIN):
 		return errDrained
 	case errors.Is(err, unix.ENOBUFS): // lost notices are a sign of change too
+		f.own.stale = true
 		return nil
+	case err == nil && isGlobalAddressNotice(start[:]):
+		f.own.stale = true
 	}
 	return os.NewSyscallError("read a route notice", err)
 }
 
-func (f *fib) interfacesTo(source netip.Addr, vrf int) ([]int, error) {
+func (f *fib) routeTo(query routeQuery) (unicastRoute, error) {
 	request := nl.NewNetlinkRequest(unix.RTM_GETROUTE, 0)
 	// FIB_MATCH returns the whole route, not the one path that a hash picks.
-	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: unix.AF_INET6, Dst_len: 128, Flags: unix.RTM_F_FIB_MATCH}})
-	request.AddData(nl.NewRtAttr(unix.RTA_DST, source.AsSlice()))
-	if vrf != 0 {
-		request.AddData(nl.NewRtAttr(unix.RTA_OIF, nl.Uint32Attr(uint32(vrf))))
+	header := &nl.RtMsg{RtMsg: unix.RtMsg{Family: unix.AF_INET6, Dst_len: 128, Flags: unix.RTM_F_FIB_MATCH}}
+	request.AddData(header)
+	request.AddData(nl.NewRtAttr(unix.RTA_DST, query.to.AsSlice()))
+	if query.from.IsValid() {
+		header.Src_len = 128
+		request.AddData(nl.NewRtAttr(unix.RTA_SRC, query.from.AsSlice()))
 	}
-	attributes, refusal, err := f.ask(request, unix.SizeofRtMsg)
+	if query.through != 0 {
+		request.AddData(nl.NewRtAttr(unix.RTA_OIF, nl.Uint32Attr(uint32(query.through))))
+	}
+	reply, refusal, err := f.ask(request, unix.SizeofRtMsg)
 	switch {
-	case err != nil:
-		return nil, err
-	case slices.Contains(noRoute, refusal):
-		return nil, nil
+	case err != nil || slices.Contains(noRoute, refusal):
+		return unicastRoute{}, err
+	case slices.Contains(rejections, refusal):
+		return unicastRoute{rejected: true}, nil
 	case refusal != 0:
-		return nil, os.NewSyscallError("RTM_GETROUTE", refusal)
+		return unicastRoute{}, os.NewSyscallError("RTM_GETROUTE", refusal)
 	}
+	found := nl.DeserializeRtMsg(reply.header)
+	route := unicastRoute{
+		bits: int(found.Dst_len), own: found.Type == unix.RTN_LOCAL,
+		table: reply.number(unix.RTA_TABLE), metric: reply.number(unix.RTA_PRIORITY),
+	}
+	route.paths, err = f.pathsOf(reply.attributes)
+	return route, err
+}
+
+func (f *fib) pathsOf(attributes map[uint16]syscall.NetlinkRouteAttr) ([]int, error) {
 	if paths, ok := attributes[unix.RTA_MULTIPATH]; ok {
 		return livePaths(paths.Value), nil
 	}
@@ -128,7 +153,7 @@ func livePaths(list []byte) (interfaces []int) {
 func (f *fib) nexthopInterfaces(id []byte) ([]int, error) {
 	request := nl.NewNetlinkRequest(unix.RTM_GETNEXTHOP, 0)
 	request.AddRawData(append(make([]byte, sizeofNhmsg), nl.NewRtAttr(unix.NHA_ID, id).Serialize()...))
-	attributes, refusal, err := f.ask(request, sizeofNhmsg)
+	reply, refusal, err := f.ask(request, sizeofNhmsg)
 	switch {
 	case err != nil:
 		return nil, err
@@ -137,11 +162,11 @@ func (f *fib) nexthopInterfaces(id []byte) ([]int, error) {
 	case refusal != 0:
 		return nil, os.NewSyscallError("RTM_GETNEXTHOP", refusal)
 	}
-	if device, ok := attributes[unix.NHA_OIF]; ok {
+	if device, ok := reply.attributes[unix.NHA_OIF]; ok {
 		return []int{int(binary.NativeEndian.Uint32(device.Value))}, nil
 	}
 	var interfaces []int
-	for member := range slices.Chunk(slices.Clone(attributes[unix.NHA_GROUP].Value), sizeofGroupMember) {
+	for member := range slices.Chunk(slices.Clone(reply.attributes[unix.NHA_GROUP].Value), sizeofGroupMember) {
 		found, err := f.nexthopInterfaces(member[:4])
 		if err != nil {
 			return nil, err
@@ -151,32 +176,54 @@ func (f *fib) nexthopInterfaces(id []byte) ([]int, error) {
 	return interfaces, nil
 }
 
-// ask returns the attributes of the reply, valid until the next call, or the
+// answer is a netlink message after its own header.
+type answer struct {
+	header     []byte
+	attributes map[uint16]syscall.NetlinkRouteAttr
+}
+
+// number returns a 32-bit attribute, or 0 if it is missing.
+func (a answer) number(attribute uint16) uint32 {
+	if value := a.attributes[attribute].Value; len(value) == 4 {
+		return binary.NativeEndian.Uint32(value)
+	}
+	return 0
+}
+
+// ask returns the reply, valid until the next call, or the
 // kernel's refusal. The kernel answers within the send, so there is no waiting.
-func (f *fib) ask(request *nl.NetlinkRequest, headerSize int) (map[uint16]syscall.NetlinkRouteAttr, unix.Errno, error) {
+func (f *fib) ask(request *nl.NetlinkRequest, headerSize int) (answer, unix.Errno, error) {
 	if _, err := unix.Write(f.requests, request.Serialize()); err != nil {
-		return nil, 0, os.NewSyscallError("send a netlink request", err)
+		return answer{}, 0, os.NewSyscallError("send a netlink request", err)
 	}
 	for {
-		n, err := unix.Read(f.requests, f.reply)
+		messages, err := f.read()
 		if err != nil {
-			return nil, 0, os.NewSyscallError("read a netlink reply", err)
-		}
-		messages, err := syscall.ParseNetlinkMessage(f.reply[:n])
-		if err != nil {
-			return nil, 0, fmt.Errorf("parse a netlink reply: %w", err)
+			return answer{}, 0, err
 		}
 		for _, message := range messages {
 			switch {
 			case message.Header.Seq != request.Seq: // left over from a failed call
 			case len(message.Data) < headerSize:
-				return nil, 0, errors.New("short netlink reply")
+				return answer{}, 0, errors.New("short netlink reply")
 			case message.Header.Type == unix.NLMSG_ERROR:
-				return nil, unix.Errno(-int32(binary.NativeEndian.Uint32(message.Data))), nil
+				return answer{}, unix.Errno(-int32(binary.NativeEndian.Uint32(message.Data))), nil
 			default:
 				attributes, err := nl.ParseRouteAttrAsMap(message.Data[headerSize:])
-				return attributes, 0, err
+				return answer{message.Data[:headerSize], attributes}, 0, err
 			}
 		}
 	}
+}
+
+func (f *fib) read() ([]syscall.NetlinkMessage, error) {
+	n, err := unix.Read(f.requests, f.reply)
+	if err != nil {
+		return nil, os.NewSyscallError("read a netlink reply", err)
+	}
+	messages, err := syscall.ParseNetlinkMessage(f.reply[:n])
+	if err != nil {
+		return nil, fmt.Errorf("parse a netlink reply: %w", err)
+	}
+	return messages, nil
 }

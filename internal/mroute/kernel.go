@@ -48,7 +48,8 @@ func Open(table uint32) (*Kernel, error) {
 func Adopt(table uint32, tableFD int) (*Kernel, error) {
 	k := &Kernel{number: table, cache: &mrt6Socket{fd: tableFD}}
 	var err error
-	if k.found, err = k.cache.read(table); err == nil {
+	k.found, err = k.cache.read(table)
+	if err = errors.Join(err, k.cache.reportStrays(1)); err == nil {
 		k.unicast, err = openFIB()
 	}
 	if err != nil {

@@ -58,6 +58,9 @@ type model struct {
 	paths   []int // to every source
 	notices int
 
+	own      bool // every source is an own address
+	claimsOn int  // the interface whose packets come from the wire even so
+
 	writes, lookups int
 	failure         error // of writes and lookups
 }
@@ -117,9 +120,15 @@ func (m *model) nextUpcall() (upcall, error) {
 	return take(&m.upcalls, 1)[0], nil
 }
 
-func (m *model) interfacesTo(netip.Addr, int) ([]int, error) {
+func (m *model) routeTo(routeQuery) (unicastRoute, error) {
 	m.lookups++
-	return slices.Clone(m.paths), m.failure
+	return unicastRoute{paths: slices.Clone(m.paths), bits: 64, own: m.own}, m.failure
+}
+
+func (m *model) ownAddresses() ([]netip.Addr, error) { return nil, nil }
+
+func (m *model) cameFromWire(_ deadline.Time, _ Key, ifindex int) (bool, error) {
+	return ifindex == m.claimsOn, nil
 }
 
 func (m *model) nextNotice() error {
@@ -147,7 +156,7 @@ func (m *model) join(ifindex int, key Key, joined bool) {
 func (m *model) packet(ifindex int, key Key) {
 	slot := slices.Index(m.devices[:], ifindex)
 	if _, ok := m.entries[key]; !ok {
-		m.upcalls = append(m.upcalls, upcall{key, slot})
+		m.upcalls = append(m.upcalls, upcall{key: key, slot: slot})
 		m.ReadUpcalls(m.clock)
 	}
 	if e, ok := m.entries[key]; ok {

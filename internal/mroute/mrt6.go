@@ -21,6 +21,7 @@ const (
 	mrt6DelMIF = 203
 	mrt6AddMFC = 204
 	mrt6DelMFC = 205
+	mrt6PIM    = 208
 	mrt6Table  = 209
 	mrt6Flush  = 212
 
@@ -29,8 +30,9 @@ const (
 
 	siocGetSGCount = unix.SIOCPROTOPRIVATE + 1
 
-	upcallSize    = 40 // struct mrt6msg
-	upcallNoCache = 1
+	upcallSize     = 40 // struct mrt6msg
+	upcallNoCache  = 1
+	upcallWrongMIF = 2
 
 	maxSlots   = 32             // MAXMIFS
 	maxIfindex = math.MaxUint16 // the width of mif6c_pifi
@@ -108,7 +110,16 @@ func (s *mrt6Socket) takeOver(table uint32) error {
 	if err := setOption(s.fd, mrt6Init, int32(1)); err != nil {
 		return os.NewSyscallError("MRT6_INIT", err)
 	}
-	return s.flush(flushEntries | flushMIFs)
+	return errors.Join(s.reportStrays(1), s.flush(flushEntries|flushMIFs))
+}
+
+// reportStrays turns the upcalls for packets on the wrong interface on or off.
+// A kernel without CONFIG_IPV6_PIMSM_V2 has none, and Table.check makes up for that.
+func (s *mrt6Socket) reportStrays(on int32) error {
+	if err := setOption(s.fd, mrt6PIM, on); !errors.Is(err, unix.ENOPROTOOPT) {
+		return os.NewSyscallError("MRT6_PIM", err)
+	}
+	return nil
 }
 
 func (s *mrt6Socket) flush(what int32) error {
@@ -122,6 +133,7 @@ func (s *mrt6Socket) close() error {
 	// Closing alone is not enough while a forked child still holds the descriptor.
 	return errors.Join(
 		s.flush(flushEntries|flushMIFs),
+		s.reportStrays(0),
 		os.NewSyscallError("MRT6_DONE", setOption(s.fd, mrt6Done, int32(1))),
 		closeFD(&s.fd),
 	)
@@ -184,11 +196,12 @@ func (s *mrt6Socket) nextUpcall() (upcall, error) {
 		return upcall{}, errDrained
 	case err != nil:
 		return upcall{}, os.NewSyscallError("read an upcall", err)
-	case n < upcallSize || message[0] != 0 || message[1] != upcallNoCache:
+	case n < upcallSize || message[0] != 0 || message[1] != upcallNoCache && message[1] != upcallWrongMIF:
 		return upcall{}, errOtherMessage
 	}
 	return upcall{
-		slot: int(binary.NativeEndian.Uint16(message[2:])),
+		stray: message[1] == upcallWrongMIF,
+		slot:  int(binary.NativeEndian.Uint16(message[2:])),
 		key: Key{
 			Source: netip.AddrFrom16([16]byte(message[8:])),
 			Group:  netip.AddrFrom16([16]byte(message[24:])),

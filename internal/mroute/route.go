@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/mld"
@@ -19,9 +18,14 @@ type route struct {
 
 	key      Key
 	source   *source
-	arrival  int   // the ifindex of the last upcall
+	arrival  int   // the ifindex on which the stream is known to arrive
 	incoming int   // the ifindex that passes the reverse-path check, or 0
 	entry    entry // as last written
+
+	strays   strays
+	sentHere bool // if the source is an own address: a program here sends it, out of arrival
+	inReview bool // in Table.reviews
+	told     Told
 
 	stale     bool          // the kernel may not hold what it should
 	adopted   bool          // still as an earlier agent wrote it, so it may name free slots that a dump does not show
@@ -39,8 +43,11 @@ type routeSet map[*route]struct{}
 func (t *Table) ReadUpcalls(now deadline.Time) {
 	t.now = now
 	const callsPerUpcall = 4 // read, look up (two), write
-	for range callBudget / callsPerUpcall {
+	end := t.lookups + callBudget/2
+	for n := 0; n < callBudget/callsPerUpcall && t.lookups < end; n++ {
 		switch u, err := t.cache.nextUpcall(); {
+		case err == nil && u.stray:
+			t.noteStray(u)
 		case err == nil:
 			t.stats.Upcalls++
 			t.resolve(u)
@@ -68,6 +75,9 @@ func (t *Table) resolve(u upcall) {
 	if u.slot < maxSlots {
 		r.arrival = t.slots[u.slot]
 	}
+	r.strays = strays{}
+	r.sentHere = t.isSentHere(r, r.arrival)
+	t.searchIfSurprised(r, r.arrival)
 	if !known {
 		if !t.makeRoom(r) {
 			t.stats.Refused++
@@ -78,6 +88,9 @@ func (t *Table) resolve(u upcall) {
 	r.stale, r.lastActive, r.counted = true, t.now, counters{}
 	t.checks.Set(r, t.now.Add(t.checkInterval()))
 	t.update(r)
+	if r.incoming != 0 && r.incoming != r.arrival {
+		t.watchStrays(r, r.arrival)
+	}
 }
 
 // makeRoom reports whether r fits, if need be in place of the oldest drop entry.
@@ -128,24 +141,22 @@ func (t *Table) remove(r *route) bool {
 	}
 	t.checks.Remove(r)
 	t.setEvictable(r, false)
-	r.postponed = false
+	r.postponed, r.inReview = false, false
 	return true
 }
 
 // decide returns a stream's incoming interface, and the entry that it should have.
 func (t *Table) decide(r *route) (incoming int, e entry) {
-	if mayLeaveLink(r.key) {
-		incoming = t.reversePath(r)
-		if t.options.Incoming != nil {
-			incoming = t.options.Incoming(r.key, incoming)
-		}
-	}
-	if t.slotOf(incoming) < 0 {
-		return 0, entry{parent: max(t.slotOf(r.arrival), 0)}
+	if incoming = t.accepts(r); incoming == 0 {
+		return 0, entry{parent: t.dropParent(r)}
 	}
 	e.parent = t.slotOf(incoming)
 	for slot, ifindex := range t.slots {
-		if ifindex != 0 && ifindex != incoming && (t.options.Wants(ifindex, r.key.Source, r.key.Group) || t.inherits(ifindex, r.key)) {
+		if ifindex == 0 || ifindex == incoming || r.strays.alsoSent.has(slot) {
+			continue
+		}
+		if (t.options.Wants(ifindex, r.key.Source, r.key.Group) || t.inherits(ifindex, r.key)) &&
+			(t.options.Connects == nil || t.options.Connects(incoming, ifindex)) {
 			e.outputs |= 1 << slot
 		}
 	}
@@ -159,26 +170,12 @@ func mayLeaveLink(key Key) bool {
 
 func isGlobalSource(source netip.Addr) bool { return source.IsGlobalUnicast() && !source.Is4In6() }
 
-// reversePath picks one of our interfaces among the paths to the source: the one
-// on which the stream arrived if it can. It returns 0 if there is none.
-func (t *Table) reversePath(r *route) int {
-	paths := t.pathsTo(r.source)
-	if slices.Contains(paths, r.arrival) && t.slotOf(r.arrival) >= 0 {
-		return r.arrival
-	}
-	for _, ifindex := range paths {
-		if t.slotOf(ifindex) >= 0 {
-			return ifindex
-		}
-	}
-	return 0
-}
-
 // update decides a route again, and tells the kernel of any difference.
 func (t *Table) update(r *route) {
 	if !t.adoption.frozen {
 		incoming, e := t.decide(r)
 		t.write(r, incoming, e)
+		t.queueReview(r)
 	}
 }
 
@@ -192,6 +189,9 @@ func (t *Table) write(r *route, incoming int, e entry) {
 			return
 		}
 		r.adopted = false
+	}
+	if incoming != r.incoming {
+		r.strays.misdirected = false
 	}
 	r.incoming, r.entry, r.stale = incoming, e, false
 }

@@ -21,10 +21,12 @@ const (
 
 // source caches the unicast route to an address, for as long as it has streams.
 type source struct {
-	address  netip.Addr
-	paths    []int // ifindexes, ours or not
-	lookedUp bool
-	routes   routeSet
+	address netip.Addr
+	unicast unicastRoute
+	// surprises holds the interfaces on which its streams arrived against the plain route.
+	surprises []int
+	lookedUp  bool
+	routes    routeSet
 }
 
 // recheck is the state of the pass that looks every source up again.
@@ -63,8 +65,13 @@ func (t *Table) recheckSources(budget int) {
 		pass.restUntil = t.now.Add(time.Duration(len(t.sources)) * restPerSource)
 		pass.pending = slices.Collect(maps.Values(t.sources))
 		t.restoreInterfaces()
+		if _, err := t.unicast.ownAddresses(); err != nil { // which keeps the watch on them up to date
+			t.fail(err)
+			t.scheduleRecheck(retryDelay)
+		}
 	}
-	for _, s := range take(&pass.pending, budget) {
+	for end := t.lookups + budget; len(pass.pending) > 0 && budget > 0 && t.lookups < end; budget-- {
+		s := take(&pass.pending, 1)[0]
 		if len(s.routes) > 0 && t.lookUp(s) {
 			for r := range s.routes {
 				t.postpone(r)
@@ -82,30 +89,83 @@ func (t *Table) sourceFor(address netip.Addr) *source {
 	return s
 }
 
-// pathsTo looks a source up at its first use, because an adopted table learns its VRF only
+// routeTo looks a source up at its first use, because an adopted table learns its VRF only
 // after its sources.
-func (t *Table) pathsTo(s *source) []int {
+func (t *Table) routeTo(s *source) *unicastRoute {
 	if !s.lookedUp {
 		t.lookUp(s)
 	}
-	return s.paths
+	return &s.unicast
 }
 
-// lookUp reports whether the paths to s have changed. On failure they stay.
+// lookUp reports whether the route to s has changed. On failure it stays.
 func (t *Table) lookUp(s *source) bool {
 	s.lookedUp = true
 	if !isGlobalSource(s.address) {
 		return false
 	}
-	paths, err := t.unicast.interfacesTo(s.address, t.vrf)
+	found, err := t.query(routeQuery{to: s.address, through: t.vrf})
+	if err == nil && !found.own && (len(found.paths) == 0 || len(s.surprises) > 0) {
+		found, err = t.searchFurther(s, found)
+	}
 	if err != nil {
 		t.fail(fmt.Errorf("look up the route to %v: %w", s.address, err))
 		t.scheduleRecheck(retryDelay)
 		return false
 	}
-	slices.Sort(paths) // the kernel lists first whichever path its hash picks
-	paths = slices.Compact(paths)
-	changed := !slices.Equal(paths, s.paths)
-	s.paths = paths
-	return changed
+	slices.Sort(found.paths) // the kernel lists first whichever path its hash picks
+	found.paths = slices.Compact(found.paths)
+	old := s.unicast
+	s.unicast = found
+	return !slices.Equal(found.paths, old.paths) || found.bits != old.bits || found.own != old.own
+}
+
+// searchFurther adds the routes that a plain lookup misses. It costs a lookup
+// for each own address, so it is kept for sources whose plain route does not serve.
+func (t *Table) searchFurther(s *source, best unicastRoute) (unicastRoute, error) {
+	// A source-specific route or a "from" rule shows only to a lookup from an address that it covers.
+	addresses, err := t.unicast.ownAddresses()
+	if err != nil {
+		return best, err
+	}
+	var bestFrom netip.Addr
+	for _, from := range addresses {
+		switch other, err := t.query(routeQuery{to: s.address, from: from, through: t.vrf}); {
+		case err != nil:
+			return best, err
+		case len(other.paths) == 0:
+		case len(best.paths) == 0 || other.bits > best.bits:
+			best, bestFrom = other, from
+		case other.bits == best.bits:
+			best.paths = append(best.paths, other.paths...)
+		}
+	}
+	// Of separate routes that are equally good, such as two advertised defaults, the kernel shows one.
+	for _, ifindex := range s.surprises {
+		if len(best.paths) == 0 || slices.Contains(best.paths, ifindex) {
+			continue
+		}
+		other, err := t.query(routeQuery{to: s.address, from: bestFrom, through: ifindex})
+		if err != nil {
+			return best, err
+		}
+		if other.bits == best.bits && other.table == best.table && other.metric == best.metric {
+			best.paths = append(best.paths, other.paths...)
+		}
+	}
+	return best, nil
+}
+
+func (t *Table) query(query routeQuery) (unicastRoute, error) {
+	t.lookups++
+	return t.unicast.routeTo(query)
+}
+
+// addSurprise reports whether the interface is new among the source's surprises.
+func (s *source) addSurprise(ifindex int) bool {
+	if ifindex == 0 || slices.Contains(s.surprises, ifindex) {
+		return false
+	}
+	s.surprises = append(s.surprises[max(len(s.surprises)+1-maxSlots, 0):], ifindex)
+	return true
 }

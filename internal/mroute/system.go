@@ -3,6 +3,8 @@ package mroute
 import (
 	"errors"
 	"net/netip"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
 )
 
 // forwardingCache is the kernel's multicast table, as a Table needs it. The
@@ -20,11 +22,30 @@ type forwardingCache interface {
 
 // unicastRoutes is the kernel's unicast table, as a Table needs it.
 type unicastRoutes interface {
-	// interfacesTo returns the interface of each path of the route to source.
-	// It looks in the VRF with that ifindex, unless that is zero.
-	interfacesTo(source netip.Addr, vrf int) ([]int, error)
+	routeTo(query routeQuery) (unicastRoute, error)
+	// ownAddresses returns this machine's global addresses, at most maxOwnAddresses.
+	ownAddresses() ([]netip.Addr, error)
+	// cameFromWire reports whether a stream with one of those addresses as its
+	// source has just been received on an interface, as opposed to sent on it.
+	cameFromWire(now deadline.Time, key Key, ifindex int) (bool, error)
 	// nextNotice consumes one sign that routes or slots may have changed.
 	nextNotice() error // errDrained
+}
+
+// routeQuery asks for the route to an address.
+type routeQuery struct {
+	to      netip.Addr
+	from    netip.Addr // optional
+	through int        // the ifindex of an interface or a VRF, or 0
+}
+
+// unicastRoute is the answer to a routeQuery.
+type unicastRoute struct {
+	paths         []int // ifindexes, ours or not; none if there is no route
+	bits          int   // the length of its prefix
+	table, metric uint32
+	own           bool // the address is this machine's
+	rejected      bool // by a blackhole, unreachable or prohibit route or rule
 }
 
 var (
@@ -65,8 +86,13 @@ type counters struct {
 	packets, bytes, wrongInterface uint64
 }
 
-// upcall says that a packet for which there is no entry arrived on slot.
+func (c counters) accepted() uint64 { return c.packets - c.wrongInterface }
+
+// upcall says that a packet arrived on slot, and that there is no entry for it.
 type upcall struct {
 	key  Key
 	slot int
+	// stray says that there is an entry, but with another parent. The kernel
+	// tells of at most one such packet in three seconds for each entry.
+	stray bool
 }

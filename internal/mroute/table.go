@@ -37,9 +37,14 @@ type Options struct {
 	// Permits, if set, can keep an inherited stream from an interface. The rules
 	// for Wants apply.
 	Permits func(ifindex int, source, group netip.Addr) bool
-	// Incoming, if set, has the last word on where a stream is accepted. It is
-	// given the interface that passes the reverse-path check, or 0.
-	Incoming func(key Key, reversePath int) (ifindex int)
+	// Connects, if set, can keep all streams of one interface from another.
+	Connects func(incoming, outgoing int) bool
+	// Incoming, if set, has the last word on where a stream is accepted. It
+	// returns an ifindex, or 0. Without it, Origin.ReversePath decides.
+	Incoming func(Origin) (ifindex int)
+	// Review, if set, is called soon after a route has been decided, so that it can
+	// tell the operator. It gets what it last returned for that route, or zero.
+	Review func(State, Told) Told
 	// OnError, if set, gets each error that no method returns. Packets can cause them.
 	OnError func(error)
 }
@@ -93,9 +98,12 @@ type Table struct {
 	sources map[netip.Addr]*source
 	drops   list.List // of the routes without outputs, oldest first
 
-	backlog []*route               // routes to decide again
-	checks  deadline.Queue[*route] // when to read each route's counters
-	recheck recheck
+	backlog  []*route               // routes to decide again
+	checks   deadline.Queue[*route] // when to read each route's counters
+	recheck  recheck
+	reviews  []*route // routes for Options.Review
+	reviewAt deadline.Time
+	lookups  int // of unicast routes so far, which budgets count
 
 	adoption adoption
 }
@@ -114,13 +122,14 @@ func NewTable(k *Kernel, options Options) *Table {
 
 func newTable(cache forwardingCache, unicast unicastRoutes, options Options) *Table {
 	return &Table{
-		cache:   cache,
-		unicast: unicast,
-		options: options,
-		routes:  map[Key]*route{},
-		groups:  map[netip.Addr]routeSet{},
-		sources: map[netip.Addr]*source{},
-		recheck: recheck{due: deadline.Never},
+		cache:    cache,
+		unicast:  unicast,
+		options:  options,
+		routes:   map[Key]*route{},
+		groups:   map[netip.Addr]routeSet{},
+		sources:  map[netip.Addr]*source{},
+		recheck:  recheck{due: deadline.Never},
+		reviewAt: deadline.Never,
 	}
 }
 
@@ -167,7 +176,7 @@ func (t *Table) Next() deadline.Time {
 	if len(t.backlog) > 0 || len(t.recheck.pending) > 0 {
 		return t.now
 	}
-	return min(t.checks.Next(), t.recheck.due)
+	return min(t.checks.Next(), t.recheck.due, t.reviewAt)
 }
 
 // Advance does a bounded part of the work that is due.
@@ -177,6 +186,7 @@ func (t *Table) Advance(now deadline.Time) {
 	t.recheckSources(callBudget / 4)
 	t.workOffBacklog(callBudget / 2)
 	t.checkCounters(callBudget / 4)
+	t.review(callBudget)
 }
 
 // Keys returns the key of every route, in no order.
@@ -193,6 +203,9 @@ func (t *Table) Route(now deadline.Time, key Key) (Route, bool) {
 	count, err := t.cache.counters(key)
 	if err != nil && !errors.Is(err, errNoEntry) {
 		t.fail(err)
+	}
+	if err == nil {
+		r.strays.clearIfFlowing(count)
 	}
 	route := Route{
 		Key:            key,

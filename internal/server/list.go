@@ -174,6 +174,7 @@ func (s *Server) routes(now deadline.Time, keys []mroute.Key) []*mldv1.Route {
 				Bytes:                 route.Bytes,
 				WrongInterfacePackets: route.WrongInterface,
 				Uptime:                durationpb.New(route.Uptime),
+				Problems:              convertAll(s.Engine.RouteProblems(key), problemProto),
 			})
 		}
 	}

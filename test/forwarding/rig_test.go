@@ -61,6 +61,7 @@ func (r *rig) send(from cable, source, group string, count int) int {
 	r.sent += count
 	harness.Check(r.t, harness.Send(r.t, from.host, netlab.Stream{
 		Source: netip.MustParseAddr(source), Group: netip.MustParseAddr(group), First: first, Count: count,
+		Loop: from.host.Namespace == r.ns,
 	}).Wait())
 	return first
 }

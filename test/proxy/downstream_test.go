@@ -78,6 +78,7 @@ func TestOnlyTheQuerierForwards(t *testing.T) {
 	low := startProxy(t, lowNS, flags...)
 	high.WaitQuerier("lan0", lowAddress)
 	viaHigh.want()
+	high.wantRoutesToSay(t, "not_querier")
 	low.WaitView(joined("lan0", group))
 	viaLow.want(host)
 

@@ -94,6 +94,7 @@ type stream struct {
 	watched       []*netlab.Interface
 	wires         []*netlab.Receiver
 	sent          int
+	loop          bool // as a program on the proxy itself sends
 }
 
 func newStream(t *testing.T, from *netlab.Interface, source, group string, watched ...*netlab.Interface) *stream {
@@ -112,7 +113,7 @@ func (s *stream) send() int {
 	s.t.Helper()
 	first := s.sent
 	s.sent += burst
-	harness.Check(s.t, harness.Send(s.t, s.from, netlab.Stream{Source: s.source, Group: s.group, First: first, Count: burst}).Wait())
+	harness.Check(s.t, harness.Send(s.t, s.from, netlab.Stream{Source: s.source, Group: s.group, First: first, Count: burst, Loop: s.loop}).Wait())
 	return first
 }
 

@@ -31,6 +31,8 @@ type Stream struct {
 	Interval time.Duration
 	// HopLimit is 64 by default.
 	HopLimit int
+	// Loop lets the sending host see its own packets, as it does for a program that sets no option.
+	Loop bool
 }
 
 // Sender sends a Stream in the background.
@@ -46,12 +48,16 @@ func (i *Interface) Send(stream Stream) (*Sender, error) {
 	if stream.Count <= 0 || stream.Interval < 0 || !stream.Group.IsMulticast() || !stream.Source.Is6() {
 		return nil, fmt.Errorf("%s: stream %+v needs a group, a source, a positive count and no negative interval", i.Name, stream)
 	}
+	loop := 0
+	if stream.Loop {
+		loop = 1
+	}
 	file, err := i.Namespace.socket(unix.AF_INET6, unix.SOCK_DGRAM, func(fd int) error {
 		return errors.Join(
 			unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, i.Index),
 			unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_FREEBIND, 1),
 			unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_HOPS, cmp.Or(stream.HopLimit, 64)),
-			unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_LOOP, 0),
+			unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_LOOP, loop),
 			unix.Bind(fd, &unix.SockaddrInet6{Addr: stream.Source.As16()}),
 		)
 	})
