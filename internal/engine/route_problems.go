@@ -139,7 +139,7 @@ func (e *Engine) acceptCure(state *mroute.State) string {
 		}
 		return key // No route chooses among upstreams.
 	}
-	route := fmt.Sprintf("ip -6 route add %v dev %s", state.Source, arrival)
+	route := fmt.Sprintf("ip -6 route replace %v dev %s", state.Source, arrival)
 	if table := e.links[state.Arrival].VRFTable; table != 0 {
 		route += fmt.Sprint(" table ", table)
 	}

@@ -89,7 +89,7 @@ func TestSourceWithoutARouteIsExplainedAndCanBeAccepted(t *testing.T) {
 	file := harness.WriteConfig(t, "")
 	r := newRig(t, file.Flag())
 	r.wantDelivery(r.wan, farSource, group, nil, hosts(r.lan0))
-	r.wantProblem(farSource, "no_route", "accept-sources", "ip -6 route add "+farSource+" dev wan0")
+	r.wantProblem(farSource, "no_route", "accept-sources", "ip -6 route replace "+farSource+" dev wan0")
 	if strings.Contains(r.Log(), "no_route") {
 		t.Error("a stream that nobody wants was logged")
 	}
