@@ -29,6 +29,9 @@ func decodeEvents(events []*mldv1.Event) ([]Event, error) {
 		default:
 			continue
 		}
+		if err == nil {
+			event.Host, err = decodeAddress(wire.GetMembership().GetHost())
+		}
 		if err != nil {
 			return nil, err
 		}

@@ -1,6 +1,9 @@
 package client
 
-import "slices"
+import (
+	"net/netip"
+	"slices"
+)
 
 // difference collects changes, and orders them so that a source which is wanted both before and
 // after is never unwanted in between.
@@ -8,20 +11,20 @@ type difference struct {
 	joins, exclusions, liftedExclusions, leaves []Event
 }
 
-func (d *difference) add(m Membership) {
+func (d *difference) add(m Membership, host netip.Addr) {
 	list := &d.joins
 	if m.Excluded {
 		list = &d.exclusions
 	}
-	*list = append(*list, Event{Kind: Added, Membership: m})
+	*list = append(*list, Event{Kind: Added, Membership: m, Host: host})
 }
 
-func (d *difference) remove(m Membership, reason Reason) {
+func (d *difference) remove(m Membership, reason Reason, host netip.Addr) {
 	list := &d.leaves
 	if m.Excluded {
 		list = &d.liftedExclusions
 	}
-	*list = append(*list, Event{Kind: Removed, Membership: m, Reason: reason})
+	*list = append(*list, Event{Kind: Removed, Membership: m, Reason: reason, Host: host})
 }
 
 // compare collects what turns before into the table of after.
@@ -31,10 +34,10 @@ func (d *difference) compare(before table, after *link) {
 		reason = ReasonLinkLoss
 	}
 	for _, e := range onlyIn(after.table, before) {
-		d.add(e.on(after.status.Name))
+		d.add(e.on(after.status.Name), netip.Addr{})
 	}
 	for _, e := range onlyIn(before, after.table) {
-		d.remove(e.on(after.status.Name), reason)
+		d.remove(e.on(after.status.Name), reason, netip.Addr{})
 	}
 }
 
@@ -74,17 +77,18 @@ type touchedEntry struct {
 	linkEntry
 	wasPresent bool
 	reason     Reason
+	host       netip.Addr
 }
 
 // note must be called before the agent's change to e is made.
-func (m *mergedChanges) note(l *link, e entry, reason Reason) {
+func (m *mergedChanges) note(l *link, e entry, reason Reason, host netip.Addr) {
 	if m.seen == nil {
 		m.seen = map[linkEntry]bool{}
 	}
 	for _, affected := range l.affectedBy(e) {
 		if key := (linkEntry{l, affected}); !m.seen[key] {
 			m.seen[key] = true
-			m.touched = append(m.touched, touchedEntry{key, l.has(affected), reason})
+			m.touched = append(m.touched, touchedEntry{key, l.has(affected), reason, host})
 		}
 		reason = ReasonFilterChange // All but e itself change only as a consequence.
 	}
@@ -95,9 +99,9 @@ func (m *mergedChanges) flush(events []Event) []Event {
 	for _, t := range m.touched {
 		switch present := t.link.has(t.entry); {
 		case present && !t.wasPresent:
-			changes.add(t.entry.on(t.link.status.Name))
+			changes.add(t.entry.on(t.link.status.Name), t.host)
 		case !present && t.wasPresent:
-			changes.remove(t.entry.on(t.link.status.Name), t.reason)
+			changes.remove(t.entry.on(t.link.status.Name), t.reason, t.host)
 		}
 	}
 	*m = mergedChanges{}

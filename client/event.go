@@ -101,6 +101,8 @@ type Event struct {
 	Reason     Reason           // For Removed.
 	Membership Membership       // For Added and Removed.
 	Status     *InterfaceStatus // For InterfaceChanged.
+	// Host is the one whose report, leave or silence caused the change, if that is known.
+	Host netip.Addr
 }
 
 // String gives e as one line for people to read.

@@ -122,7 +122,7 @@ func (v *View) apply(batches []Event) []Event {
 		}
 		l, e, present := v.link(event.Membership.Interface), entryOf(event.Membership), event.Kind == Added
 		if l.held != nil {
-			merged.note(l, e, event.Reason)
+			merged.note(l, e, event.Reason, event.Host)
 		} else if l.has(e) != present {
 			events = append(events, event)
 		}

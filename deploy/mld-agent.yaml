@@ -84,7 +84,7 @@ upstreams:
   #   groups: [ff3e::/32]             # carry only these groups
   #   sources: [2001:db8::/48]        # and only from these sources
 
-# A change to anything below needs a restart. A reload refuses it.
+# A change to anything below, but for the log's level, needs a restart. A reload refuses it.
 forwarding:
   mode: kernel                        # off leaves MRT6 to a PIM daemon
   table: auto                         # the default MRT6 table, or a number

@@ -4,10 +4,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 
 	"github.com/spf13/cobra"
-	"go.yaml.in/yaml/v3"
 
 	"github.com/mld-agent/mld-agent/internal/config"
 )
@@ -38,7 +36,11 @@ if there is one. It takes the flags of run, and needs no privileges.`,
 		case asJSON:
 			return json.NewEncoder(out).Encode(checkResult{Valid: true, Errors: []config.Problem{}, Config: c.Resolved()})
 		case asYAML:
-			return printYAML(out, c.Resolved())
+			file, err := c.YAML()
+			if err == nil {
+				_, err = out.Write(file)
+			}
+			return err
 		default:
 			_, err = fmt.Fprintf(out, "%s is valid\n", path)
 			return err
@@ -62,10 +64,4 @@ func reportProblems(cmd *cobra.Command, path string, problems []config.Problem, 
 		cmd.PrintErrln(problem)
 	}
 	return verdict
-}
-
-func printYAML(out io.Writer, document any) error {
-	encoder := yaml.NewEncoder(out)
-	encoder.SetIndent(2)
-	return errors.Join(encoder.Encode(document), encoder.Close())
 }

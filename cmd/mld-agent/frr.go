@@ -118,7 +118,7 @@ func (raw frrFlags) options(cmd *cobra.Command) (frr.Options, error) {
 		options.VTY = pim6d.PathspaceVTY(raw.pathspace)
 	}
 	var err error
-	if options.Log, err = logging.New(cmd.ErrOrStderr(), raw.logLevel, raw.logFormat); err != nil {
+	if options.Log, _, err = logging.New(cmd.ErrOrStderr(), raw.logLevel, raw.logFormat); err != nil {
 		return options, usageError("%w", err)
 	}
 	return options, nil

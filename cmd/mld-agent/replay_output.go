@@ -83,7 +83,7 @@ func replayEventText(event replay.Event) string {
 func watchEvent(event replay.Event) client.Event {
 	change := event.Change
 	converted := client.Event{
-		Kind: client.Added, Reason: clientReasons[change.Reason],
+		Kind: client.Added, Reason: clientReasons[change.Reason], Host: change.Host.Addr(),
 		Membership: client.Membership{Interface: event.Link, Group: change.Group, Source: change.Source, Excluded: change.Excluded},
 	}
 	if change.Op == notify.Remove {

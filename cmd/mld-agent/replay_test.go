@@ -77,10 +77,10 @@ capture    ff1e::1  exclude  *            yes      4m0s     20s     v2   fe80::a
 capture    ff1e::1  exclude  2001:db8::b  no       -        20s     v2   fe80::a
 `, ""},
 		"replay --json": {`{"op":"synced"}
-{"op":"+","interface":"capture","group":"ff02::fb","source":"*"}
-{"op":"+","interface":"capture","group":"ff1e::1","source":"*"}
-{"op":"+","interface":"capture","group":"ff1e::1","source":"2001:db8::b","excluded":true}
-{"op":"-","interface":"capture","group":"ff02::fb","source":"*","reason":"leave"}
+{"op":"+","interface":"capture","group":"ff02::fb","source":"*","host":"fe80::a"}
+{"op":"+","interface":"capture","group":"ff1e::1","source":"*","host":"fe80::a"}
+{"op":"+","interface":"capture","group":"ff1e::1","source":"2001:db8::b","excluded":true,"host":"fe80::a"}
+{"op":"-","interface":"capture","group":"ff02::fb","source":"*","reason":"leave","host":"fe80::a"}
 `, drop},
 	} {
 		stdout, stderr, exit := runCommandLine(t, line, path)

@@ -41,7 +41,7 @@ those with listeners. It needs CAP_NET_RAW, and CAP_NET_ADMIN to forward.`,
 		if path != "" {
 			options.Load = func() (config.Config, error) { return loader.Load(path) }
 		}
-		if options.Log, err = logging.New(cmd.ErrOrStderr(), options.Config.Log.Level, options.Config.Log.Format); err != nil {
+		if options.Log, options.LogLevel, err = logging.New(cmd.ErrOrStderr(), options.Config.Log.Level, options.Config.Log.Format); err != nil {
 			return err
 		}
 		return daemon.Run(cmd.Context(), options)

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"net/netip"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -79,7 +80,11 @@ func (p *watchPrinter) print(update client.Update) error {
 func writeUpdateText(w io.Writer, update client.Update) error {
 	now := time.Now().Format("15:04:05.000")
 	for _, event := range update.Events {
-		if _, err := fmt.Fprintln(w, now, event); err != nil {
+		text := event.String()
+		if event.Host.IsValid() {
+			text += " (" + event.Host.String() + ")"
+		}
+		if _, err := fmt.Fprintln(w, now, text); err != nil {
 			return err
 		}
 	}
@@ -92,12 +97,13 @@ func writeUpdateText(w io.Writer, update client.Update) error {
 
 // watchLine is one line of watch --json.
 type watchLine struct {
-	Op        string `json:"op"`
-	Interface string `json:"interface,omitempty"`
-	Group     string `json:"group,omitempty"`
-	Source    string `json:"source,omitempty"`
-	Excluded  bool   `json:"excluded,omitempty"`
-	Reason    string `json:"reason,omitempty"`
+	Op        string     `json:"op"`
+	Interface string     `json:"interface,omitempty"`
+	Group     string     `json:"group,omitempty"`
+	Source    string     `json:"source,omitempty"`
+	Excluded  bool       `json:"excluded,omitempty"`
+	Reason    string     `json:"reason,omitempty"`
+	Host      netip.Addr `json:"host,omitzero"`
 }
 
 func writeUpdateJSON(w io.Writer, update client.Update) error {
@@ -107,7 +113,7 @@ func writeUpdateJSON(w io.Writer, update client.Update) error {
 			continue
 		}
 		m := event.Membership
-		line := watchLine{Op: "+", Interface: m.Interface, Group: m.Group.String(), Source: "*", Excluded: m.Excluded}
+		line := watchLine{Op: "+", Interface: m.Interface, Group: m.Group.String(), Source: "*", Excluded: m.Excluded, Host: event.Host}
 		if !m.AnySource() {
 			line.Source = m.Source.String()
 		}

@@ -25,7 +25,7 @@ const (
 	sectionLog        = "log"
 )
 
-// fixedSections hold what cannot change while the agent runs.
+// fixedSections hold what cannot change while the agent runs, apart from the log's level.
 var fixedSections = []string{sectionForwarding, sectionAPI, sectionMetrics, sectionLog}
 
 // key describes one setting. The file reader, the flags and the error messages

@@ -180,8 +180,8 @@ func TestCheckReloadNamesWhatNeedsARestart(t *testing.T) {
 	if err := running.CheckReload(mustParse(t, "defaults: {passive: true}\ninterfaces: [b]\nupstreams: [a]")); err != nil {
 		t.Error(err)
 	}
-	err := running.CheckReload(mustParse(t, "interfaces: [a]\nforwarding: {mode: off}\napi: {max-subscribers: 1}\nmetrics: {listen: ':1'}\nlog: {level: warn}"))
-	wantLines(t, err, `forwarding.mode cannot change from "kernel" to "off"`, "api.max-subscribers cannot change from 128 to 1", "metrics.listen", "log.level")
+	err := running.CheckReload(mustParse(t, "interfaces: [a]\nforwarding: {mode: off}\napi: {max-subscribers: 1}\nmetrics: {listen: ':1'}\nlog: {level: warn, format: json}"))
+	wantLines(t, err, `forwarding.mode cannot change from "kernel" to "off"`, "api.max-subscribers cannot change from 128 to 1", "metrics.listen", "log.format")
 }
 
 // A drained pipe reads as an empty file, with which a reload would drop every policy.

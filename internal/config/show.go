@@ -1,6 +1,7 @@
 package config
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -8,7 +9,9 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/mld-agent/mld-agent/internal/proxy"
 	"github.com/mld-agent/mld-agent/internal/router/policy"
+	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
 // Resolved returns the settings of a loaded Config, with every key of every
@@ -31,6 +34,30 @@ func (c *Config) Resolved() any {
 	return file
 }
 
+// YAML returns Resolved as a file.
+func (c *Config) YAML() ([]byte, error) {
+	var file bytes.Buffer
+	encoder := yaml.NewEncoder(&file)
+	encoder.SetIndent(2)
+	err := errors.Join(encoder.Encode(c.Resolved()), encoder.Close())
+	return file.Bytes(), err
+}
+
+// Only returns c with one entry for each of the named interfaces, and no other.
+func (c *Config) Only(names []string) Config {
+	only := *c
+	only.Interfaces, only.Upstreams, only.Overrides = nil, nil, nil
+	for _, name := range names {
+		only.Overrides = append(only.Overrides, Override{selector.Pattern(name), c.For(name)})
+		if n := slices.IndexFunc(c.Upstreams, func(u proxy.Upstream) bool { return u.Name == name }); n >= 0 {
+			only.Upstreams = append(only.Upstreams, c.Upstreams[n])
+		} else {
+			only.Interfaces = append(only.Interfaces, selector.Pattern(name))
+		}
+	}
+	return only
+}
+
 func (d *draft) section(name string) (shown mapping) {
 	for _, k := range keysOf(name) {
 		shown = append(shown, pair{k.name, k.show(d)})
@@ -43,7 +70,7 @@ func (c *Config) CheckReload(next Config) error {
 	var errs []error
 	before, after := newDraft(*c), newDraft(next)
 	for _, k := range keys {
-		if !slices.Contains(fixedSections, k.section) {
+		if !slices.Contains(fixedSections, k.section) || k.path() == "log.level" {
 			continue
 		}
 		if from, to := k.show(&before), k.show(&after); from != to {

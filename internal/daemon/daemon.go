@@ -28,9 +28,10 @@ import (
 type Options struct {
 	Config config.Config
 	// Load reads the configuration again, for a reload. It may be nil.
-	Load    func() (config.Config, error)
-	Log     *zap.Logger
-	Version string
+	Load     func() (config.Config, error)
+	Log      *zap.Logger
+	LogLevel zap.AtomicLevel // of Log, which a reload sets
+	Version  string
 }
 
 type daemon struct {

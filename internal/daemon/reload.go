@@ -61,6 +61,9 @@ func (d *daemon) applyConfig(ctx context.Context) error {
 	if err := d.Config.CheckReload(c); err != nil {
 		return err
 	}
+	if err := d.LogLevel.UnmarshalText([]byte(c.Log.Level)); err != nil {
+		return err
+	}
 	// Finish even if the caller disconnects, so that the logged outcome is the true one.
 	ctx = context.WithoutCancel(ctx)
 	if err := d.loop.Do(ctx, func(now deadline.Time) {

@@ -53,11 +53,12 @@ type Options struct {
 
 // Engine is the state of one agent.
 type Engine struct {
-	config config.Config
-	ports  Ports
-	hub    *hub.Hub
-	log    *logger
-	random *rand.Rand
+	config  config.Config
+	ports   Ports
+	hub     *hub.Hub
+	history history
+	log     *logger
+	random  *rand.Rand
 
 	lastSocket listener.Socket
 	upstreams  proxy.Upstreams // those of config, with their health
@@ -141,6 +142,7 @@ func (e *Engine) Advance(now deadline.Time) {
 
 func (e *Engine) discarded(now deadline.Time, i *iface, what router.Ignored) {
 	i.counters.Discarded[what.Reason]++
+	e.history.addRefusal(now, i.name, what)
 	e.log.discarded(now, i, what)
 }
 
@@ -154,7 +156,9 @@ func (e *Engine) carryOut(now deadline.Time, i *iface) {
 	}
 
 	batch := notify.Batch{Interface: i.name, Changes: e.out.Changes}
+	e.history.addChanges(now, i.name, batch.Changes)
 	if status := i.status(); status != i.published {
+		e.history.addStatus(now, i.published, status)
 		if status.IsQuerier != i.published.IsQuerier {
 			e.querierChanged(now, i)
 		}

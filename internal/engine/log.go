@@ -133,8 +133,14 @@ func (l *logger) changes(i *iface, changes []notify.Change) {
 		if change.Source.IsValid() {
 			source = change.Source.String()
 		}
-		log.Debug(message, zap.String("interface", i.name), zap.Stringer("group", change.Group),
-			zap.String("source", source), zap.Bool("excluded", change.Excluded))
+		fields := []zap.Field{
+			zap.String("interface", i.name), zap.Stringer("group", change.Group), zap.String("source", source),
+			zap.Bool("excluded", change.Excluded), zap.String("reason", change.Why()),
+		}
+		if host := change.Host.Addr(); host.IsValid() {
+			fields = append(fields, zap.Stringer("host", host))
+		}
+		log.Debug(message, fields...)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/cause"
+	"github.com/mld-agent/mld-agent/internal/config"
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
@@ -60,6 +61,9 @@ func (e *Engine) Interfaces(now deadline.Time, interfaces selector.Interfaces) [
 	}
 	return views
 }
+
+// Config returns the settings in force.
+func (e *Engine) Config() config.Config { return e.config }
 
 // InterfaceName returns the name of a followed link, or "".
 func (e *Engine) InterfaceName(ifindex int) string {

@@ -16,10 +16,11 @@ import (
 
 // New returns a logger that writes to w, as "text" or "json". It never waits
 // for w: lines pass through a bounded queue, so call Sync before exiting.
-func New(w io.Writer, level, format string) (*zap.Logger, error) {
-	threshold, err := zapcore.ParseLevel(level)
-	if err != nil || threshold > zapcore.ErrorLevel {
-		return nil, fmt.Errorf("the log level is %q, but must be debug, info, warn or error", level)
+// The level that it returns can be changed at any time.
+func New(w io.Writer, level, format string) (*zap.Logger, zap.AtomicLevel, error) {
+	threshold, err := zap.ParseAtomicLevel(level)
+	if err != nil || threshold.Level() > zapcore.ErrorLevel {
+		return nil, threshold, fmt.Errorf("the log level is %q, but must be debug, info, warn or error", level)
 	}
 	config := zap.NewProductionEncoderConfig()
 	config.TimeKey, config.EncodeTime = "time", zapcore.ISO8601TimeEncoder
@@ -31,13 +32,13 @@ func New(w io.Writer, level, format string) (*zap.Logger, error) {
 	case "json":
 		encoder = zapcore.NewJSONEncoder(config)
 	default:
-		return nil, fmt.Errorf("the log format is %q, but must be text or json", format)
+		return nil, threshold, fmt.Errorf("the log format is %q, but must be text or json", format)
 	}
 	direct := zap.New(zapcore.NewCore(encoder, zapcore.AddSync(w), zapcore.WarnLevel))
 	output := &queue{out: w, logDropped: func(lines int) {
 		direct.Warn("the log's reader fell behind", zap.Int("lines_dropped", lines))
 	}}
-	return zap.New(zapcore.NewCore(encoder, output, threshold)), nil
+	return zap.New(zapcore.NewCore(encoder, output, threshold)), threshold, nil
 }
 
 // OutliveReader keeps the process running when the reader of its standard error

@@ -14,7 +14,7 @@ import (
 func TestLimiterSaysWhatItLeftOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var out bytes.Buffer
-		log, err := logging.New(&out, "info", "json")
+		log, _, err := logging.New(&out, "info", "json")
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -38,7 +38,7 @@ func TestLimiterSaysWhatItLeftOut(t *testing.T) {
 
 func TestBadSettings(t *testing.T) {
 	for _, bad := range [][2]string{{"loud", "text"}, {"fatal", "text"}, {"info", "xml"}} {
-		if _, err := logging.New(io.Discard, bad[0], bad[1]); err == nil {
+		if _, _, err := logging.New(io.Discard, bad[0], bad[1]); err == nil {
 			t.Errorf("accepted %q", bad)
 		}
 	}

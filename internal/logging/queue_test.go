@@ -18,7 +18,7 @@ func logToPipe(t *testing.T) (log *zap.Logger, reader, writer *os.File) {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { reader.Close(); writer.Close() })
-	if log, err = logging.New(writer, "info", "json"); err != nil {
+	if log, _, err = logging.New(writer, "info", "json"); err != nil {
 		t.Fatal(err)
 	}
 	return log, reader, writer

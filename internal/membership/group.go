@@ -76,6 +76,9 @@ func (g *group) find(a netip.Addr) *source {
 	return nil
 }
 
+// isEmpty reports whether the group is in the state INCLUDE({}), which wants nothing.
+func (g *group) isEmpty() bool { return !g.exclude && len(g.sources) == 0 }
+
 // wants applies the forwarding rules of RFC 3810 §7.3.
 func (g *group) wants(source netip.Addr) bool {
 	if s := g.find(source); s != nil {

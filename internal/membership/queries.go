@@ -13,14 +13,34 @@ import (
 // when the leave arrives, so that nobody is pruned without having been asked.
 // With no backlog the two are the same instant.
 
-// pending holds the specific queries that a group still owes.
+// pending is a leave that is being checked, with the specific queries that it still needs.
 type pending struct {
+	leaver     address       // the host that left last, if it was heard
 	groupDue   deadline.Time // the next retransmission of Q(MA), or Never
 	sourcesDue deadline.Time // the next retransmission of Q(MA,A), or Never
 	groupLeft  int
 	// These are set while a first query waits for the pacer. It must not go out
 	// in a retransmission's turn, as that would delay other groups' retransmissions.
 	groupUnasked, sourcesUnasked bool
+}
+
+func (p *pending) owesNothing() bool {
+	return min(p.groupDue, p.sourcesDue) == deadline.Never && !p.groupUnasked && !p.sourcesUnasked
+}
+
+func (g *group) leaver() address {
+	if g.pending == nil {
+		return address{}
+	}
+	return g.pending.leaver
+}
+
+// pendingCheck returns the group's check, and begins one if there is none.
+func (g *group) pendingCheck() *pending {
+	if g.pending == nil {
+		g.pending = &pending{groupDue: deadline.Never, sourcesDue: deadline.Never}
+	}
+	return g.pending
 }
 
 func (p *pending) cancelGroup() {
@@ -47,11 +67,8 @@ func (t *Table) querySource(now deadline.Time, g *group, s *source) {
 }
 
 func (t *Table) beginQuery(g *group) *pending {
-	if g.pending == nil {
-		g.pending = &pending{groupDue: deadline.Never, sourcesDue: deadline.Never}
-	}
 	t.pacer.enqueue(g, firstQueries)
-	return g.pending
+	return g.pendingCheck()
 }
 
 // retransmit queues the group if a retransmission is due. It returns the time of the next one
@@ -107,8 +124,6 @@ func (t *Table) buildQueries(now deadline.Time, g *group, first bool) {
 	}
 	if next := min(p.groupDue, p.sourcesDue); next != deadline.Never {
 		t.expiries.Lower(g, next)
-	} else if !p.groupUnasked && !p.sourcesUnasked {
-		g.pending = nil
 	}
 }
 

@@ -5,6 +5,7 @@ package membership
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
@@ -107,7 +108,9 @@ func (t *Table) Advance(now deadline.Time) {
 			break
 		}
 		budget -= 1 + len(g.sources)
+		first, leaver := len(t.out.Changes), g.leaver()
 		t.expire(now, g)
+		t.blameExpiry(first, g, leaver)
 	}
 	t.sendQueries(now)
 }
@@ -128,6 +131,24 @@ func (t *Table) delete(g *group) {
 	t.expiries.Remove(g)
 	t.forgetListeners(g)
 	g.pending = nil
+}
+
+// blame names the host that caused the changes from index first on.
+func (t *Table) blame(first int, host address) {
+	for i := first; i < len(t.out.Changes); i++ {
+		t.out.Changes[i].Host = notify.Host(host)
+	}
+}
+
+// blameExpiry is blame for the changes of expire. Which host has fallen silent is
+// known only if the whole group has gone.
+func (t *Table) blameExpiry(first int, g *group, leaver address) {
+	switch timedOut := slices.ContainsFunc(t.out.Changes[first:], func(c notify.Change) bool { return c.Reason == notify.Timeout }); {
+	case !timedOut:
+		t.blame(first, leaver)
+	case g.isEmpty():
+		t.blame(first, g.lastReporter)
+	}
 }
 
 func (t *Table) added(g *group, source netip.Addr, excluded bool) {

@@ -37,7 +37,7 @@ func (t *Table) expire(now deadline.Time, g *group) {
 	default:
 		t.expireRequested(now, g)
 	}
-	if !g.exclude && len(g.sources) == 0 {
+	if g.isEmpty() {
 		t.delete(g)
 		return
 	}
@@ -46,10 +46,14 @@ func (t *Table) expire(now deadline.Time, g *group) {
 	if g.exclude {
 		next = min(next, g.filterTimer)
 	}
+	checking := g.checking
 	for i := range g.sources {
 		if s := &g.sources[i]; !s.excluded {
-			next = min(next, s.timer)
+			next, checking = min(next, s.timer), checking || s.checking
 		}
+	}
+	if !checking && g.pending != nil && g.pending.owesNothing() {
+		g.pending = nil
 	}
 	t.expiries.Set(g, next)
 }

@@ -39,7 +39,8 @@ func (t *Table) ApplyRecord(now deadline.Time, from netip.Addr, record mld.Recor
 		g.lastReporter = from.As16()
 	}
 
-	r := row{Table: t, now: now, group: g, sources: record.Sources}
+	r := row{Table: t, now: now, group: g, from: from.As16(), sources: record.Sources}
+	first := len(t.out.Changes)
 	if g.exclude {
 		r.applyInExclude(record.Type)
 	} else {
@@ -48,6 +49,7 @@ func (t *Table) ApplyRecord(now deadline.Time, from netip.Addr, record mld.Recor
 	if r.pruned {
 		t.expire(now, g)
 	}
+	t.blame(first, r.from)
 	t.sendQueries(now)
 	return cmp.Or(r.refusal, untracked)
 }
@@ -62,6 +64,7 @@ type row struct {
 	*Table
 	now     deadline.Time
 	group   *group
+	from    address
 	sources []netip.Addr // the record's
 	refusal discard.Reason
 	pruned  bool // a fast or immediate leave has ended a timer, so the group must be expired now
@@ -220,7 +223,8 @@ func (r *row) query(s *source) {
 	if !s.excluded && r.prunesAtOnce(r.now, r.group, s.address.addr()) {
 		r.lowerSourceTimer(r.group, s, r.now)
 		r.pruned = true
-	} else {
+	} else if !s.excluded {
+		r.group.pendingCheck().leaver = r.from
 		r.querySource(r.now, r.group, s)
 	}
 }
@@ -230,6 +234,7 @@ func (r *row) queryAnySource() {
 		r.lowerFilterTimer(r.group, r.now)
 		r.pruned = true
 	} else {
+		r.group.pendingCheck().leaver = r.from
 		r.queryGroup(r.now, r.group)
 	}
 }

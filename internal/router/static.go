@@ -139,7 +139,11 @@ func (r *Router) mergeStatic(first int) {
 	})
 	r.out.Changes = r.out.Changes[:first+len(kept)]
 	for _, change := range touched {
+		first := len(r.out.Changes)
 		r.announce(change.Group, cmp.Or(change.Reason, notify.FilterChange))
+		for n := range r.out.Changes[first:] {
+			r.out.Changes[first+n].Host = change.Host
+		}
 	}
 }
 

@@ -33,6 +33,8 @@ var methods = map[string]method{
 	mldv1.MldService_ListListeners_FullMethodName:  {readOnly: true, limit: listLimit},
 	mldv1.MldService_ListJoins_FullMethodName:      {readOnly: true, limit: listLimit},
 	mldv1.MldService_ListRoutes_FullMethodName:     {readOnly: true, limit: listLimit},
+	mldv1.MldService_GetHistory_FullMethodName:     {readOnly: true, limit: listLimit},
+	mldv1.MldService_GetConfig_FullMethodName:      {readOnly: true, limit: listLimit},
 	mldv1.MldService_GetStatistics_FullMethodName:  {readOnly: true},
 
 	grpc_health_v1.Health_Check_FullMethodName: {readOnly: true},

@@ -2,13 +2,16 @@ package server
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
+	"github.com/mld-agent/mld-agent/internal/config"
 	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/engine"
 	"github.com/mld-agent/mld-agent/internal/linux/loop"
 )
 
@@ -58,4 +61,22 @@ func (s *Server) ClearStatistics(ctx context.Context, request *mldv1.ClearStatis
 		s.Engine.ClearCounters(selected)
 		return &mldv1.ClearStatisticsResponse{Interfaces: uint64(len(s.Engine.Interfaces(now, selected)))}
 	})
+}
+
+// GetConfig returns the settings in force.
+func (s *Server) GetConfig(ctx context.Context, request *mldv1.GetConfigRequest) (*mldv1.GetConfigResponse, error) {
+	c, err := fetch(ctx, s, func(deadline.Time) config.Config { return s.Engine.Config() })
+	if err != nil {
+		return nil, err
+	}
+	if len(request.GetInterfaces()) > 0 {
+		interfaces, err := s.interfaces(ctx, request.GetInterfaces())
+		if err != nil {
+			return nil, err
+		}
+		c = c.Only(convertAll(interfaces, func(i engine.Interface) string { return i.Name }))
+	}
+	asYAML, yamlErr := c.YAML()
+	asJSON, jsonErr := json.Marshal(c.Resolved())
+	return &mldv1.GetConfigResponse{Yaml: string(asYAML), Json: string(asJSON)}, errors.Join(yamlErr, jsonErr)
 }

@@ -24,11 +24,12 @@ const (
 	membershipSource    protowire.Number = 4
 	membershipExcluded  protowire.Number = 5
 	membershipReason    protowire.Number = 6
+	membershipHost      protowire.Number = 7
 )
 
 // appendEvents writes the events field of a WatchResponse.
 func appendEvents(b []byte, events []hub.Event) ([]byte, error) {
-	var scratch [160]byte
+	var scratch [192]byte
 	for _, event := range events {
 		b = protowire.AppendTag(b, responseEvents, protowire.BytesType)
 		if event.Status != nil {
@@ -52,7 +53,8 @@ func appendMembership(b []byte, event hub.Event) []byte {
 	b = appendAddress(b, membershipGroup, event.Change.Group)
 	b = appendAddress(b, membershipSource, event.Change.Source)
 	b = appendNumber(b, membershipExcluded, protowire.EncodeBool(event.Change.Excluded))
-	return appendNumber(b, membershipReason, uint64(reasons[event.Change.Reason]))
+	b = appendNumber(b, membershipReason, uint64(reasons[event.Change.Reason]))
+	return appendAddress(b, membershipHost, event.Change.Host.Addr())
 }
 
 func appendNumber(b []byte, field protowire.Number, value uint64) []byte {

@@ -21,11 +21,12 @@ func TestEventsAreEncodedAsTheGeneratedCodeDoes(t *testing.T) {
 		{Interface: "lan0", Status: &status},
 		{Interface: strings.Repeat("\xffx", 20), Change: &notify.Change{ // long enough for a length of two octets
 			Group: netip.MustParseAddr(group), Source: netip.MustParseAddr(source), Excluded: true, Op: notify.Remove, Reason: notify.Cleared,
+			Host: netip.MustParseAddr("fe80::100").As16(),
 		}},
 	})
 	whole := &mldv1.MembershipEvent{
 		Op: mldv1.MembershipEvent_OP_REMOVE, Interface: strings.Repeat("\uFFFDx", 20), Group: group, Source: source,
-		Excluded: true, Reason: mldv1.MembershipEvent_REASON_CLEARED,
+		Excluded: true, Reason: mldv1.MembershipEvent_REASON_CLEARED, Host: "fe80::100",
 	}
 	want, wantErr := proto.Marshal(&mldv1.WatchResponse{Events: []*mldv1.Event{
 		{Event: &mldv1.Event_Membership{Membership: &mldv1.MembershipEvent{Op: mldv1.MembershipEvent_OP_ADD, Interface: "lan0", Group: "ff1e::1"}}},

@@ -101,8 +101,8 @@ func TestWatchJSON(t *testing.T) {
 	watch.WaitLog(`"-"`)
 	watch.Stop()
 	const want = `{"op":"synced"}
-{"op":"+","interface":"lan0","group":"ff1e::1","source":"*"}
-{"op":"+","interface":"lan0","group":"ff1e::1","source":"2001:db8::b","excluded":true}
+{"op":"+","interface":"lan0","group":"ff1e::1","source":"*","host":"fe80::100"}
+{"op":"+","interface":"lan0","group":"ff1e::1","source":"2001:db8::b","excluded":true,"host":"fe80::100"}
 {"op":"-","interface":"lan0","group":"ff1e::1","source":"2001:db8::b","excluded":true`
 	if !strings.HasPrefix(watch.Log(), want) {
 		t.Errorf("the output does not start with\n%s", want)

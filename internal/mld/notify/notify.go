@@ -31,6 +31,22 @@ const (
 	Cleared             // an operator cleared it
 )
 
+// String returns the reason's fixed name, or "" for NoReason.
+func (r Reason) String() string {
+	return [...]string{"", "leave", "timeout", "link_loss", "filter_change", "policy", "cleared"}[r]
+}
+
+// Host is a host's address, without the pointer of a netip.Addr. Zero means that none is known.
+type Host [16]byte
+
+// Addr returns the address, or the zero Addr.
+func (h Host) Addr() netip.Addr {
+	if h == (Host{}) {
+		return netip.Addr{}
+	}
+	return netip.AddrFrom16(h)
+}
+
 // Change adds or removes one entry of an interface. A group in INCLUDE mode has
 // an entry for each source. In EXCLUDE mode it has one without a source, and an
 // Excluded one for each blocked source.
@@ -40,6 +56,21 @@ type Change struct {
 	Excluded bool
 	Op       Op
 	Reason   Reason
+	Host     Host // whose report, leave or silence caused it
+}
+
+// Why names the cause of a change, for people. Unlike Reason, it has a word for an Add too.
+func (c *Change) Why() string {
+	switch {
+	case c.Op == Remove:
+		return c.Reason.String()
+	case c.Host != Host{}:
+		return "report"
+	case c.Excluded:
+		return Timeout.String() // the last request for the source has run out
+	default:
+		return "config"
+	}
 }
 
 // State is the condition of an interface.

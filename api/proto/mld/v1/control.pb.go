@@ -297,6 +297,108 @@ func (x *ClearStatisticsResponse) GetInterfaces() uint64 {
 	return 0
 }
 
+// GetConfigRequest asks for the settings in force.
+type GetConfigRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Interface names or globs. Each interface that they select is given by its
+	// own name. Empty gives the entries as they are configured, globs included.
+	Interfaces    []string `protobuf:"bytes,1,rep,name=interfaces,proto3" json:"interfaces,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetConfigRequest) Reset() {
+	*x = GetConfigRequest{}
+	mi := &file_mld_v1_control_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetConfigRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetConfigRequest) ProtoMessage() {}
+
+func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_mld_v1_control_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetConfigRequest.ProtoReflect.Descriptor instead.
+func (*GetConfigRequest) Descriptor() ([]byte, []int) {
+	return file_mld_v1_control_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *GetConfigRequest) GetInterfaces() []string {
+	if x != nil {
+		return x.Interfaces
+	}
+	return nil
+}
+
+// GetConfigResponse holds the settings, with every key spelt out.
+type GetConfigResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The settings as a configuration file.
+	Yaml string `protobuf:"bytes,1,opt,name=yaml,proto3" json:"yaml,omitempty"`
+	// The same as one JSON object.
+	Json          string `protobuf:"bytes,2,opt,name=json,proto3" json:"json,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetConfigResponse) Reset() {
+	*x = GetConfigResponse{}
+	mi := &file_mld_v1_control_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetConfigResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetConfigResponse) ProtoMessage() {}
+
+func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_mld_v1_control_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetConfigResponse.ProtoReflect.Descriptor instead.
+func (*GetConfigResponse) Descriptor() ([]byte, []int) {
+	return file_mld_v1_control_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *GetConfigResponse) GetYaml() string {
+	if x != nil {
+		return x.Yaml
+	}
+	return ""
+}
+
+func (x *GetConfigResponse) GetJson() string {
+	if x != nil {
+		return x.Json
+	}
+	return ""
+}
+
 var File_mld_v1_control_proto protoreflect.FileDescriptor
 
 const file_mld_v1_control_proto_rawDesc = "" +
@@ -321,7 +423,14 @@ const file_mld_v1_control_proto_rawDesc = "" +
 	"\x17ClearStatisticsResponse\x12\x1e\n" +
 	"\n" +
 	"interfaces\x18\x01 \x01(\x04R\n" +
-	"interfacesB7Z5github.com/mld-agent/mld-agent/api/proto/mld/v1;mldv1b\x06proto3"
+	"interfaces\"2\n" +
+	"\x10GetConfigRequest\x12\x1e\n" +
+	"\n" +
+	"interfaces\x18\x01 \x03(\tR\n" +
+	"interfaces\";\n" +
+	"\x11GetConfigResponse\x12\x12\n" +
+	"\x04yaml\x18\x01 \x01(\tR\x04yaml\x12\x12\n" +
+	"\x04json\x18\x02 \x01(\tR\x04jsonB7Z5github.com/mld-agent/mld-agent/api/proto/mld/v1;mldv1b\x06proto3"
 
 var (
 	file_mld_v1_control_proto_rawDescOnce sync.Once
@@ -335,7 +444,7 @@ func file_mld_v1_control_proto_rawDescGZIP() []byte {
 	return file_mld_v1_control_proto_rawDescData
 }
 
-var file_mld_v1_control_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_mld_v1_control_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_mld_v1_control_proto_goTypes = []any{
 	(*ReloadRequest)(nil),           // 0: mld.v1.ReloadRequest
 	(*ReloadResponse)(nil),          // 1: mld.v1.ReloadResponse
@@ -343,6 +452,8 @@ var file_mld_v1_control_proto_goTypes = []any{
 	(*ClearGroupsResponse)(nil),     // 3: mld.v1.ClearGroupsResponse
 	(*ClearStatisticsRequest)(nil),  // 4: mld.v1.ClearStatisticsRequest
 	(*ClearStatisticsResponse)(nil), // 5: mld.v1.ClearStatisticsResponse
+	(*GetConfigRequest)(nil),        // 6: mld.v1.GetConfigRequest
+	(*GetConfigResponse)(nil),       // 7: mld.v1.GetConfigResponse
 }
 var file_mld_v1_control_proto_depIdxs = []int32{
 	0, // [0:0] is the sub-list for method output_type
@@ -363,7 +474,7 @@ func file_mld_v1_control_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_mld_v1_control_proto_rawDesc), len(file_mld_v1_control_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -24,7 +24,7 @@ var File_mld_v1_service_proto protoreflect.FileDescriptor
 
 const file_mld_v1_service_proto_rawDesc = "" +
 	"\n" +
-	"\x14mld/v1/service.proto\x12\x06mld.v1\x1a\x14mld/v1/control.proto\x1a\x11mld/v1/join.proto\x1a\x15mld/v1/listener.proto\x1a\x12mld/v1/state.proto\x1a\x17mld/v1/statistics.proto\x1a\x12mld/v1/watch.proto2\x93\x06\n" +
+	"\x14mld/v1/service.proto\x12\x06mld.v1\x1a\x14mld/v1/control.proto\x1a\x14mld/v1/history.proto\x1a\x11mld/v1/join.proto\x1a\x15mld/v1/listener.proto\x1a\x12mld/v1/state.proto\x1a\x17mld/v1/statistics.proto\x1a\x12mld/v1/watch.proto2\x9a\a\n" +
 	"\n" +
 	"MldService\x126\n" +
 	"\x05Watch\x12\x14.mld.v1.WatchRequest\x1a\x15.mld.v1.WatchResponse0\x01\x12Q\n" +
@@ -36,7 +36,10 @@ const file_mld_v1_service_proto_rawDesc = "" +
 	"\x04Join\x12\x13.mld.v1.JoinRequest\x1a\x14.mld.v1.JoinResponse(\x010\x01\x12B\n" +
 	"\tListJoins\x12\x18.mld.v1.ListJoinsRequest\x1a\x19.mld.v1.ListJoinsResponse0\x01\x12L\n" +
 	"\rGetStatistics\x12\x1c.mld.v1.GetStatisticsRequest\x1a\x1d.mld.v1.GetStatisticsResponse\x12N\n" +
-	"\rListListeners\x12\x1c.mld.v1.ListListenersRequest\x1a\x1d.mld.v1.ListListenersResponse0\x01\x127\n" +
+	"\rListListeners\x12\x1c.mld.v1.ListListenersRequest\x1a\x1d.mld.v1.ListListenersResponse0\x01\x12C\n" +
+	"\n" +
+	"GetHistory\x12\x19.mld.v1.GetHistoryRequest\x1a\x1a.mld.v1.GetHistoryResponse\x12@\n" +
+	"\tGetConfig\x12\x18.mld.v1.GetConfigRequest\x1a\x19.mld.v1.GetConfigResponse\x127\n" +
 	"\x06Reload\x12\x15.mld.v1.ReloadRequest\x1a\x16.mld.v1.ReloadResponse\x12F\n" +
 	"\vClearGroups\x12\x1a.mld.v1.ClearGroupsRequest\x1a\x1b.mld.v1.ClearGroupsResponse\x12R\n" +
 	"\x0fClearStatistics\x12\x1e.mld.v1.ClearStatisticsRequest\x1a\x1f.mld.v1.ClearStatisticsResponseB7Z5github.com/mld-agent/mld-agent/api/proto/mld/v1;mldv1b\x06proto3"
@@ -50,20 +53,24 @@ var file_mld_v1_service_proto_goTypes = []any{
 	(*ListJoinsRequest)(nil),        // 5: mld.v1.ListJoinsRequest
 	(*GetStatisticsRequest)(nil),    // 6: mld.v1.GetStatisticsRequest
 	(*ListListenersRequest)(nil),    // 7: mld.v1.ListListenersRequest
-	(*ReloadRequest)(nil),           // 8: mld.v1.ReloadRequest
-	(*ClearGroupsRequest)(nil),      // 9: mld.v1.ClearGroupsRequest
-	(*ClearStatisticsRequest)(nil),  // 10: mld.v1.ClearStatisticsRequest
-	(*WatchResponse)(nil),           // 11: mld.v1.WatchResponse
-	(*ListInterfacesResponse)(nil),  // 12: mld.v1.ListInterfacesResponse
-	(*ListGroupsResponse)(nil),      // 13: mld.v1.ListGroupsResponse
-	(*ListRoutesResponse)(nil),      // 14: mld.v1.ListRoutesResponse
-	(*JoinResponse)(nil),            // 15: mld.v1.JoinResponse
-	(*ListJoinsResponse)(nil),       // 16: mld.v1.ListJoinsResponse
-	(*GetStatisticsResponse)(nil),   // 17: mld.v1.GetStatisticsResponse
-	(*ListListenersResponse)(nil),   // 18: mld.v1.ListListenersResponse
-	(*ReloadResponse)(nil),          // 19: mld.v1.ReloadResponse
-	(*ClearGroupsResponse)(nil),     // 20: mld.v1.ClearGroupsResponse
-	(*ClearStatisticsResponse)(nil), // 21: mld.v1.ClearStatisticsResponse
+	(*GetHistoryRequest)(nil),       // 8: mld.v1.GetHistoryRequest
+	(*GetConfigRequest)(nil),        // 9: mld.v1.GetConfigRequest
+	(*ReloadRequest)(nil),           // 10: mld.v1.ReloadRequest
+	(*ClearGroupsRequest)(nil),      // 11: mld.v1.ClearGroupsRequest
+	(*ClearStatisticsRequest)(nil),  // 12: mld.v1.ClearStatisticsRequest
+	(*WatchResponse)(nil),           // 13: mld.v1.WatchResponse
+	(*ListInterfacesResponse)(nil),  // 14: mld.v1.ListInterfacesResponse
+	(*ListGroupsResponse)(nil),      // 15: mld.v1.ListGroupsResponse
+	(*ListRoutesResponse)(nil),      // 16: mld.v1.ListRoutesResponse
+	(*JoinResponse)(nil),            // 17: mld.v1.JoinResponse
+	(*ListJoinsResponse)(nil),       // 18: mld.v1.ListJoinsResponse
+	(*GetStatisticsResponse)(nil),   // 19: mld.v1.GetStatisticsResponse
+	(*ListListenersResponse)(nil),   // 20: mld.v1.ListListenersResponse
+	(*GetHistoryResponse)(nil),      // 21: mld.v1.GetHistoryResponse
+	(*GetConfigResponse)(nil),       // 22: mld.v1.GetConfigResponse
+	(*ReloadResponse)(nil),          // 23: mld.v1.ReloadResponse
+	(*ClearGroupsResponse)(nil),     // 24: mld.v1.ClearGroupsResponse
+	(*ClearStatisticsResponse)(nil), // 25: mld.v1.ClearStatisticsResponse
 }
 var file_mld_v1_service_proto_depIdxs = []int32{
 	0,  // 0: mld.v1.MldService.Watch:input_type -> mld.v1.WatchRequest
@@ -74,22 +81,26 @@ var file_mld_v1_service_proto_depIdxs = []int32{
 	5,  // 5: mld.v1.MldService.ListJoins:input_type -> mld.v1.ListJoinsRequest
 	6,  // 6: mld.v1.MldService.GetStatistics:input_type -> mld.v1.GetStatisticsRequest
 	7,  // 7: mld.v1.MldService.ListListeners:input_type -> mld.v1.ListListenersRequest
-	8,  // 8: mld.v1.MldService.Reload:input_type -> mld.v1.ReloadRequest
-	9,  // 9: mld.v1.MldService.ClearGroups:input_type -> mld.v1.ClearGroupsRequest
-	10, // 10: mld.v1.MldService.ClearStatistics:input_type -> mld.v1.ClearStatisticsRequest
-	11, // 11: mld.v1.MldService.Watch:output_type -> mld.v1.WatchResponse
-	12, // 12: mld.v1.MldService.ListInterfaces:output_type -> mld.v1.ListInterfacesResponse
-	13, // 13: mld.v1.MldService.ListGroups:output_type -> mld.v1.ListGroupsResponse
-	14, // 14: mld.v1.MldService.ListRoutes:output_type -> mld.v1.ListRoutesResponse
-	15, // 15: mld.v1.MldService.Join:output_type -> mld.v1.JoinResponse
-	16, // 16: mld.v1.MldService.ListJoins:output_type -> mld.v1.ListJoinsResponse
-	17, // 17: mld.v1.MldService.GetStatistics:output_type -> mld.v1.GetStatisticsResponse
-	18, // 18: mld.v1.MldService.ListListeners:output_type -> mld.v1.ListListenersResponse
-	19, // 19: mld.v1.MldService.Reload:output_type -> mld.v1.ReloadResponse
-	20, // 20: mld.v1.MldService.ClearGroups:output_type -> mld.v1.ClearGroupsResponse
-	21, // 21: mld.v1.MldService.ClearStatistics:output_type -> mld.v1.ClearStatisticsResponse
-	11, // [11:22] is the sub-list for method output_type
-	0,  // [0:11] is the sub-list for method input_type
+	8,  // 8: mld.v1.MldService.GetHistory:input_type -> mld.v1.GetHistoryRequest
+	9,  // 9: mld.v1.MldService.GetConfig:input_type -> mld.v1.GetConfigRequest
+	10, // 10: mld.v1.MldService.Reload:input_type -> mld.v1.ReloadRequest
+	11, // 11: mld.v1.MldService.ClearGroups:input_type -> mld.v1.ClearGroupsRequest
+	12, // 12: mld.v1.MldService.ClearStatistics:input_type -> mld.v1.ClearStatisticsRequest
+	13, // 13: mld.v1.MldService.Watch:output_type -> mld.v1.WatchResponse
+	14, // 14: mld.v1.MldService.ListInterfaces:output_type -> mld.v1.ListInterfacesResponse
+	15, // 15: mld.v1.MldService.ListGroups:output_type -> mld.v1.ListGroupsResponse
+	16, // 16: mld.v1.MldService.ListRoutes:output_type -> mld.v1.ListRoutesResponse
+	17, // 17: mld.v1.MldService.Join:output_type -> mld.v1.JoinResponse
+	18, // 18: mld.v1.MldService.ListJoins:output_type -> mld.v1.ListJoinsResponse
+	19, // 19: mld.v1.MldService.GetStatistics:output_type -> mld.v1.GetStatisticsResponse
+	20, // 20: mld.v1.MldService.ListListeners:output_type -> mld.v1.ListListenersResponse
+	21, // 21: mld.v1.MldService.GetHistory:output_type -> mld.v1.GetHistoryResponse
+	22, // 22: mld.v1.MldService.GetConfig:output_type -> mld.v1.GetConfigResponse
+	23, // 23: mld.v1.MldService.Reload:output_type -> mld.v1.ReloadResponse
+	24, // 24: mld.v1.MldService.ClearGroups:output_type -> mld.v1.ClearGroupsResponse
+	25, // 25: mld.v1.MldService.ClearStatistics:output_type -> mld.v1.ClearStatisticsResponse
+	13, // [13:26] is the sub-list for method output_type
+	0,  // [0:13] is the sub-list for method input_type
 	0,  // [0:0] is the sub-list for extension type_name
 	0,  // [0:0] is the sub-list for extension extendee
 	0,  // [0:0] is the sub-list for field type_name
@@ -101,6 +112,7 @@ func file_mld_v1_service_proto_init() {
 		return
 	}
 	file_mld_v1_control_proto_init()
+	file_mld_v1_history_proto_init()
 	file_mld_v1_join_proto_init()
 	file_mld_v1_listener_proto_init()
 	file_mld_v1_state_proto_init()

@@ -27,6 +27,8 @@ const (
 	MldService_ListJoins_FullMethodName       = "/mld.v1.MldService/ListJoins"
 	MldService_GetStatistics_FullMethodName   = "/mld.v1.MldService/GetStatistics"
 	MldService_ListListeners_FullMethodName   = "/mld.v1.MldService/ListListeners"
+	MldService_GetHistory_FullMethodName      = "/mld.v1.MldService/GetHistory"
+	MldService_GetConfig_FullMethodName       = "/mld.v1.MldService/GetConfig"
 	MldService_Reload_FullMethodName          = "/mld.v1.MldService/Reload"
 	MldService_ClearGroups_FullMethodName     = "/mld.v1.MldService/ClearGroups"
 	MldService_ClearStatistics_FullMethodName = "/mld.v1.MldService/ClearStatistics"
@@ -72,6 +74,11 @@ type MldServiceClient interface {
 	// ListListeners streams the tracked listeners in chunks, sorted by interface,
 	// group and address. An interface without explicit tracking has none.
 	ListListeners(ctx context.Context, in *ListListenersRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListListenersResponse], error)
+	// GetHistory returns the latest joins, leaves, refusals, and changes of querier
+	// and of state. The agent keeps 2,048 of them, for all interfaces together.
+	GetHistory(ctx context.Context, in *GetHistoryRequest, opts ...grpc.CallOption) (*GetHistoryResponse, error)
+	// GetConfig returns the settings in force.
+	GetConfig(ctx context.Context, in *GetConfigRequest, opts ...grpc.CallOption) (*GetConfigResponse, error)
 	// Reload reads the configuration file again and applies it, all or nothing.
 	// FAILED_PRECONDITION lists the file's errors, and the old settings go on.
 	Reload(ctx context.Context, in *ReloadRequest, opts ...grpc.CallOption) (*ReloadResponse, error)
@@ -227,6 +234,26 @@ func (c *mldServiceClient) ListListeners(ctx context.Context, in *ListListenersR
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type MldService_ListListenersClient = grpc.ServerStreamingClient[ListListenersResponse]
 
+func (c *mldServiceClient) GetHistory(ctx context.Context, in *GetHistoryRequest, opts ...grpc.CallOption) (*GetHistoryResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(GetHistoryResponse)
+	err := c.cc.Invoke(ctx, MldService_GetHistory_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *mldServiceClient) GetConfig(ctx context.Context, in *GetConfigRequest, opts ...grpc.CallOption) (*GetConfigResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(GetConfigResponse)
+	err := c.cc.Invoke(ctx, MldService_GetConfig_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *mldServiceClient) Reload(ctx context.Context, in *ReloadRequest, opts ...grpc.CallOption) (*ReloadResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(ReloadResponse)
@@ -297,6 +324,11 @@ type MldServiceServer interface {
 	// ListListeners streams the tracked listeners in chunks, sorted by interface,
 	// group and address. An interface without explicit tracking has none.
 	ListListeners(*ListListenersRequest, grpc.ServerStreamingServer[ListListenersResponse]) error
+	// GetHistory returns the latest joins, leaves, refusals, and changes of querier
+	// and of state. The agent keeps 2,048 of them, for all interfaces together.
+	GetHistory(context.Context, *GetHistoryRequest) (*GetHistoryResponse, error)
+	// GetConfig returns the settings in force.
+	GetConfig(context.Context, *GetConfigRequest) (*GetConfigResponse, error)
 	// Reload reads the configuration file again and applies it, all or nothing.
 	// FAILED_PRECONDITION lists the file's errors, and the old settings go on.
 	Reload(context.Context, *ReloadRequest) (*ReloadResponse, error)
@@ -338,6 +370,12 @@ func (UnimplementedMldServiceServer) GetStatistics(context.Context, *GetStatisti
 }
 func (UnimplementedMldServiceServer) ListListeners(*ListListenersRequest, grpc.ServerStreamingServer[ListListenersResponse]) error {
 	return status.Error(codes.Unimplemented, "method ListListeners not implemented")
+}
+func (UnimplementedMldServiceServer) GetHistory(context.Context, *GetHistoryRequest) (*GetHistoryResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetHistory not implemented")
+}
+func (UnimplementedMldServiceServer) GetConfig(context.Context, *GetConfigRequest) (*GetConfigResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetConfig not implemented")
 }
 func (UnimplementedMldServiceServer) Reload(context.Context, *ReloadRequest) (*ReloadResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Reload not implemented")
@@ -460,6 +498,42 @@ func _MldService_ListListeners_Handler(srv interface{}, stream grpc.ServerStream
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type MldService_ListListenersServer = grpc.ServerStreamingServer[ListListenersResponse]
 
+func _MldService_GetHistory_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetHistoryRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(MldServiceServer).GetHistory(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: MldService_GetHistory_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(MldServiceServer).GetHistory(ctx, req.(*GetHistoryRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _MldService_GetConfig_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetConfigRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(MldServiceServer).GetConfig(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: MldService_GetConfig_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(MldServiceServer).GetConfig(ctx, req.(*GetConfigRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _MldService_Reload_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(ReloadRequest)
 	if err := dec(in); err != nil {
@@ -524,6 +598,14 @@ var MldService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetStatistics",
 			Handler:    _MldService_GetStatistics_Handler,
+		},
+		{
+			MethodName: "GetHistory",
+			Handler:    _MldService_GetHistory_Handler,
+		},
+		{
+			MethodName: "GetConfig",
+			Handler:    _MldService_GetConfig_Handler,
 		},
 		{
 			MethodName: "Reload",

@@ -474,7 +474,10 @@ type MembershipEvent struct {
 	// The source is blocked within an any-source join, rather than wanted.
 	Excluded bool `protobuf:"varint,5,opt,name=excluded,proto3" json:"excluded,omitempty"`
 	// Why the entry is removed.
-	Reason        MembershipEvent_Reason `protobuf:"varint,6,opt,name=reason,proto3,enum=mld.v1.MembershipEvent_Reason" json:"reason,omitempty"`
+	Reason MembershipEvent_Reason `protobuf:"varint,6,opt,name=reason,proto3,enum=mld.v1.MembershipEvent_Reason" json:"reason,omitempty"`
+	// The host whose report, leave or silence caused the change. It is empty in a
+	// snapshot, and where no host did or it is not known which.
+	Host          string `protobuf:"bytes,7,opt,name=host,proto3" json:"host,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -551,6 +554,13 @@ func (x *MembershipEvent) GetReason() MembershipEvent_Reason {
 	return MembershipEvent_REASON_UNSPECIFIED
 }
 
+func (x *MembershipEvent) GetHost() string {
+	if x != nil {
+		return x.Host
+	}
+	return ""
+}
+
 var File_mld_v1_watch_proto protoreflect.FileDescriptor
 
 const file_mld_v1_watch_proto_rawDesc = "" +
@@ -582,14 +592,15 @@ const file_mld_v1_watch_proto_rawDesc = "" +
 	"membership\x18\x01 \x01(\v2\x17.mld.v1.MembershipEventH\x00R\n" +
 	"membership\x12D\n" +
 	"\x10interface_status\x18\x02 \x01(\v2\x17.mld.v1.InterfaceStatusH\x00R\x0finterfaceStatusB\a\n" +
-	"\x05event\"\xb2\x03\n" +
+	"\x05event\"\xc6\x03\n" +
 	"\x0fMembershipEvent\x12*\n" +
 	"\x02op\x18\x01 \x01(\x0e2\x1a.mld.v1.MembershipEvent.OpR\x02op\x12\x1c\n" +
 	"\tinterface\x18\x02 \x01(\tR\tinterface\x12\x14\n" +
 	"\x05group\x18\x03 \x01(\tR\x05group\x12\x16\n" +
 	"\x06source\x18\x04 \x01(\tR\x06source\x12\x1a\n" +
 	"\bexcluded\x18\x05 \x01(\bR\bexcluded\x126\n" +
-	"\x06reason\x18\x06 \x01(\x0e2\x1e.mld.v1.MembershipEvent.ReasonR\x06reason\"3\n" +
+	"\x06reason\x18\x06 \x01(\x0e2\x1e.mld.v1.MembershipEvent.ReasonR\x06reason\x12\x12\n" +
+	"\x04host\x18\a \x01(\tR\x04host\"3\n" +
 	"\x02Op\x12\x12\n" +
 	"\x0eOP_UNSPECIFIED\x10\x00\x12\n" +
 	"\n" +
