@@ -2,6 +2,7 @@ package main
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -19,18 +20,26 @@ func addSocketFlag(cmd *cobra.Command, socket *string) {
 type interfaceFilter []string
 
 func (f *interfaceFilter) addTo(cmd *cobra.Command) {
-	cmd.Flags().VarP(f, "interface", "i", "only interfaces with this name, or that match this glob (repeatable)")
+	cmd.Flags().VarP(f, "interface", "i", "only interfaces with this name, or that match this glob (repeatable, or with commas)")
 }
 
 func (f *interfaceFilter) Type() string   { return "name" }
 func (f *interfaceFilter) String() string { return strings.Join(*f, ",") }
 
-func (f *interfaceFilter) Set(text string) error {
-	if _, err := selector.ParsePattern(text); err != nil {
+func (f *interfaceFilter) Set(list string) error {
+	names := selector.SplitList(list)
+	if _, err := selector.ParseAll(names, selector.ParsePattern); err != nil {
 		return err
 	}
-	*f = append(*f, text)
+	*f = append(*f, names...)
 	return nil
+}
+
+// selects reports whether the filter is empty, or matches one of the names.
+func (f *interfaceFilter) selects(names ...string) bool {
+	return len(*f) == 0 || slices.ContainsFunc(*f, func(pattern string) bool {
+		return slices.ContainsFunc(names, selector.Pattern(pattern).Matches)
+	})
 }
 
 // groupFilter is the value of a repeatable --group filter.
@@ -45,12 +54,9 @@ func (f *groupFilter) Type() string   { return "prefix" }
 func (f *groupFilter) String() string { return strings.Join(f.texts(), ",") }
 
 func (f *groupFilter) Set(text string) error {
-	prefix, err := selector.ParseGroupPrefix(text)
-	if err != nil {
-		return err
-	}
-	*f = append(*f, prefix)
-	return nil
+	prefixes, err := selector.ParseGroupPrefixes(text)
+	*f = append(*f, prefixes...)
+	return err
 }
 
 func (f *groupFilter) texts() []string {
@@ -59,4 +65,21 @@ func (f *groupFilter) texts() []string {
 		texts = append(texts, prefix.String())
 	}
 	return texts
+}
+
+// addressFilter holds unicast prefixes. The API has no such filter, so the command applies it.
+type addressFilter selector.Prefixes
+
+func (f *addressFilter) Set(text string) error {
+	prefix, err := selector.ParseSourcePrefix(text)
+	if err == nil {
+		*f = append(*f, prefix)
+	}
+	return err
+}
+
+// selects reports whether the filter is empty, or holds the address.
+func (f *addressFilter) selects(text string) bool {
+	address, _ := netip.ParseAddr(text) // No prefix holds the zero address.
+	return selector.Prefixes(*f).Selects(address)
 }

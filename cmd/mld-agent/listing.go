@@ -24,13 +24,35 @@ type listing[Item any] struct {
 	header []any
 	rows   func(*textTable, Item)
 	object func(Item) any
+	keep   func(Item) bool // If set, it applies the filters that the API lacks.
 }
 
 func (l listing[Item]) print(r showRequest, items iter.Seq2[Item, error]) error {
-	if r.json {
-		return l.printJSON(r.out, items)
+	empty := true
+	kept := func(yield func(Item, error) bool) {
+		for item, err := range items {
+			if err == nil && l.keep != nil && !l.keep(item) {
+				continue
+			}
+			empty = false
+			if !yield(item, err) {
+				return
+			}
+		}
 	}
-	table := newTextTable(r.out)
+	write := l.printTable
+	if r.json {
+		write = l.printJSON
+	}
+	err := write(r.out, kept)
+	if err == nil && empty {
+		r.explainEmpty()
+	}
+	return err
+}
+
+func (l listing[Item]) printTable(out io.Writer, items iter.Seq2[Item, error]) error {
+	table := newTextTable(out)
 	table.row(l.header...)
 	for item, err := range items {
 		if err = cmp.Or(err, table.err); err != nil {

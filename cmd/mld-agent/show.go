@@ -17,54 +17,90 @@ import (
 
 // showRequest is what every show subcommand works from.
 type showRequest struct {
-	api        mldv1.MldServiceClient
-	out        io.Writer
-	json       bool
-	interfaces interfaceFilter
-	groups     groupFilter
+	selection
+	api    mldv1.MldServiceClient
+	out    io.Writer
+	json   bool
+	detail bool // The table has all its columns, however wide that makes it.
+	// explainEmpty says on standard error why the answer is empty. A listing calls it by itself.
+	explainEmpty func()
+}
+
+// showSubject is one subcommand of show.
+type showSubject struct {
+	name, short, example string
+	aliases              []string
+	by                   selectors
+	hasDetail            bool
+	run                  func(context.Context, showRequest) error
+	whyEmpty             emptyReasons
+}
+
+var showSubjects = []showSubject{
+	{
+		name: "interfaces", short: "List interfaces with their querier and problems", example: "'lan*' --detail",
+		by: byInterface, hasDetail: true, run: showInterfaces,
+	},
+	{
+		name: "groups", short: "List the groups that have listeners", example: "lan0 ff3x::/32",
+		by: byInterface | byGroup | bySource, hasDetail: true, run: showGroups, whyEmpty: whyNoGroups,
+	},
+	{
+		name: "listeners", short: "List the hosts that explicit tracking knows", example: "ff1e::1 --json",
+		by: byInterface | byGroup | bySource | byHost, hasDetail: true, run: showListeners, whyEmpty: whyNoGroups,
+	},
+	{
+		name: "joins", short: "List the groups that the agent asks the network for", example: "wan0",
+		by: byInterface | byGroup | bySource, run: showJoins,
+	},
+	{
+		name: "routes", aliases: []string{"mroutes"}, short: "List the kernel's multicast forwarding entries", example: "ff1e::1 --json",
+		by: byInterface | byGroup | bySource, hasDetail: true, run: showRoutes, whyEmpty: whyNoRoutes,
+	},
+	{
+		name: "statistics", aliases: []string{"stats", "counters"}, short: "Print packet, drop and forwarding counters", example: "lan0 --json",
+		by: byInterface, run: showStatistics,
+	},
 }
 
 func newShowCommand() *cobra.Command {
-	var (
-		request showRequest
-		target  agentTarget
-	)
 	show := &cobra.Command{
 		Use:   "show",
 		Short: "Print the state of a running agent",
 		Example: `  mld-agent show interfaces
-  mld-agent show groups --interface 'lan*' --group ff3e::/32
+  mld-agent show groups 'lan*' ff3x::/32
   mld-agent show routes --json`,
 	}
-	add := func(name, short, example string, run func(context.Context, showRequest) error, filters ...func(*cobra.Command)) {
-		cmd := &cobra.Command{
-			Use:               name,
-			Short:             short,
-			Example:           "  mld-agent show " + name + "\n  mld-agent show " + name + " " + example,
-			Args:              cobra.NoArgs,
-			ValidArgsFunction: cobra.NoFileCompletions,
-			RunE: func(cmd *cobra.Command, _ []string) error {
-				return target.call(func(agent *client.Client) error {
-					request.api, request.out = agent.API(), cmd.OutOrStdout()
-					return run(cmd.Context(), request)
-				})
-			},
-		}
-		cmd.Flags().BoolVar(&request.json, "json", false, "print one JSON object instead of a table")
-		for _, addFilter := range filters {
-			addFilter(cmd)
-		}
-		target.addTo(cmd)
-		show.AddCommand(cmd)
+	for _, subject := range showSubjects {
+		show.AddCommand(subject.command())
 	}
-	byInterface, byGroup := request.interfaces.addTo, request.groups.addTo
-	add("interfaces", "List interfaces with their querier and timers", "--interface 'lan*' --json", showInterfaces, byInterface)
-	add("groups", "List the groups that have listeners", "--interface lan0 --group ff3e::/32", showGroups, byInterface, byGroup)
-	add("listeners", "List the hosts that explicit tracking knows", "--group ff1e::1 --json", showListeners, byInterface, byGroup)
-	add("joins", "List the groups that the agent asks the network for", "--interface wan0", showJoins, byInterface, byGroup)
-	add("routes", "List the kernel's multicast forwarding entries", "--group ff1e::1 --json", showRoutes, byGroup)
-	add("statistics", "Print packet, drop and forwarding counters", "--interface lan0 --json", showStatistics, byInterface)
 	return show
+}
+
+func (s showSubject) command() *cobra.Command {
+	var (
+		request showRequest
+		target  agentTarget
+	)
+	cmd := &cobra.Command{
+		Use:     s.name,
+		Aliases: s.aliases,
+		Short:   s.short,
+		Example: "  mld-agent show " + s.name + "\n  mld-agent show " + s.name + " " + s.example,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return target.call(func(agent *client.Client) error {
+				request.api, request.out = agent.API(), cmd.OutOrStdout()
+				request.explainEmpty = func() { explainEmpty(cmd, request.api, request.selection, s.whyEmpty) }
+				return s.run(cmd.Context(), request)
+			})
+		},
+	}
+	cmd.Flags().BoolVar(&request.json, "json", false, "print one JSON object instead of text")
+	if s.hasDetail {
+		cmd.Flags().BoolVar(&request.detail, "detail", false, "print every column, however wide the table becomes")
+	}
+	request.addTo(cmd, s.by, &target)
+	return cmd
 }
 
 // plainAgentError strips gRPC's "rpc error: code = ..." from an error.

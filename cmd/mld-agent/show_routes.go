@@ -17,6 +17,7 @@ func showRoutes(ctx context.Context, r showRequest) error {
 		header: []any{"SOURCE", "GROUP", "IN", "OUT", "PACKETS", "BYTES", "WRONG-IF", "UPTIME", "NOTES"},
 		rows:   routeRow,
 		object: routeObject,
+		keep:   r.selectsRoute,
 	}.print(r, streamItems(stream, (*mldv1.ListRoutesResponse).GetRoutes))
 }
 

@@ -21,7 +21,7 @@ func TestCommandLineExitStatus(t *testing.T) {
 		{"wach", exitUsage, `did you mean "watch"?`},
 		{"show", exitUsage, "missing command: one of groups, "},
 		{"show grops", exitUsage, `did you mean "groups"?`},
-		{"show groups lan0" + absent, exitUsage, `"lan0"`},
+		{"show groups 239.1.1.1" + absent, exitUsage, "IPv4"},
 		{"watch --jsn" + absent, exitUsage, "unknown flag: --jsn\nRun 'mld-agent watch --help'"},
 		{"watch --interface lan[" + absent, exitUsage, "not a valid glob"},
 		{"watch --group 239.1.1.1" + absent, exitUsage, "not an IPv6 address"},

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"path"
+	"slices"
 	"strings"
 )
 
@@ -120,4 +121,50 @@ func ParseAll[T any](texts []string, parse func(string) (T, error)) ([]T, error)
 		values = append(values, value)
 	}
 	return values, nil
+}
+
+// ParseGroupPrefixes is ParseGroupPrefix, but also reads an x in the place of the
+// scope, as in ff3x::/32 (RFC 4607). That gives one prefix for each scope.
+func ParseGroupPrefixes(text string) (Prefixes, error) {
+	const scopeAt = len("ff3")
+	if len(text) <= scopeAt+1 || !strings.EqualFold(text[scopeAt:scopeAt+2], "x:") {
+		return ParseAll([]string{text}, ParseGroupPrefix)
+	}
+	var prefixes Prefixes
+	for _, scope := range "0123456789abcdef" {
+		prefix, err := ParseGroupPrefix(text[:scopeAt] + string(scope) + text[scopeAt+1:])
+		if err != nil {
+			return nil, fmt.Errorf("%q is not a multicast address or prefix", text)
+		}
+		prefixes = append(prefixes, prefix)
+	}
+	return slices.Compact(prefixes), nil
+}
+
+// CutZone takes the zone out of an address or prefix, such as ff02::fb%lan0 or
+// ff02::%lan0/16 (RFC 4007 section 11.7). An empty zone is left in, to be refused as a typing error.
+func CutZone(text string) (rest, zone string) {
+	address, after, _ := strings.Cut(text, "%")
+	zone, _, _ = strings.Cut(after, "/")
+	if zone == "" {
+		return text, ""
+	}
+	return address + after[len(zone):], zone
+}
+
+// SplitList splits a list at its commas, except those in a glob's brackets or after a backslash.
+func SplitList(text string) []string {
+	var items []string
+	start, inBrackets := 0, false
+	for i := 0; i < len(text); i++ {
+		switch c := text[i]; {
+		case c == '\\':
+			i++
+		case c == '[' || c == ']':
+			inBrackets = c == '['
+		case c == ',' && !inBrackets:
+			items, start = append(items, text[start:i]), i+1
+		}
+	}
+	return append(items, text[start:])
 }
