@@ -3,6 +3,7 @@ package config
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"regexp"
 	"slices"
@@ -41,6 +42,7 @@ func (r *reader) document(data []byte) *yaml.Node {
 		r.syntaxError(err, source)
 	case len(documents) == 0:
 		return &yaml.Node{Kind: yaml.MappingNode}
+	case slices.ContainsFunc(documents, r.refuseManifest):
 	case len(documents) > 1:
 		r.addf(origin{line: documents[1].Line}, "a second YAML document starts here, but the file must hold one")
 	case r.expand(documents[0], 0, &budget):
@@ -104,9 +106,10 @@ var syntaxTraps = []struct {
 	advice  string
 }{
 	{regexp.MustCompile(`^[ -]*\t`), "indent with spaces, not tabs"},
-	{regexp.MustCompile("^```"), "remove the Markdown fence"},
-	{regexp.MustCompile(`^[^#]*[:-] +\*`), `unless it is an alias, put a value that starts with * in quotes: "*"`},
-	{regexp.MustCompile(`^[^#]*([\[,] *::|::\s)`), `put an address that starts or ends with :: or a bracket in quotes: "::/0"`},
+	{regexp.MustCompile("^```"), "remove the Markdown fences above and below"},
+	{regexp.MustCompile(`^[^#]*([:-] +|[\[,] *)\*`), `unless it is an alias, put a value that starts with * in quotes: "*"`},
+	{regexp.MustCompile(`^[^#]*\]:\d`), `put an address that starts with a bracket in quotes: "[::1]:9000"`},
+	{regexp.MustCompile(`^[^#]*([\[,] *::|::\s)`), `put an address that starts or ends with :: in quotes: "::/0"`},
 }
 
 func (r *reader) syntaxError(err error, source string) {
@@ -165,6 +168,10 @@ type value struct {
 
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }
 
+const spaceAdvice = "put a space after a key's colon"
+
+var lacksSpace = regexp.MustCompile(`^[a-z-]+:\S`)
+
 // fields returns the values of a mapping by key. Messages call the mapping by place.
 func (r *reader) fields(v value, place string, names ...string) map[string]value {
 	fields := map[string]value{}
@@ -172,10 +179,17 @@ func (r *reader) fields(v value, place string, names ...string) map[string]value
 		return fields
 	}
 	if v.node.Kind != yaml.MappingNode {
-		r.addf(v.origin, "%s is %s, but must hold keys, as in \"%s: ...\"", place, describe(v.node), names[0])
+		advice := fmt.Sprintf(", as in \"%s: ...\"", names[0])
+		if lacksSpace.MatchString(v.node.Value) && !looksLikeAddress(v.node.Value) {
+			advice = ": " + spaceAdvice
+		} else if len(v.node.Content) > 0 && len(keysIn(v.node.Content[0])) > 0 && !slices.Contains(keysIn(v.node.Content[0]), keyName) {
+			advice = ": remove the dash before each"
+		}
+		r.addf(v.origin, "%s is %s, but must hold keys%s", place, describe(v.node), advice)
 		return fields
 	}
 	var merged []value
+	siblings := slices.DeleteFunc(keysIn(v.node), func(name string) bool { return !slices.Contains(names, name) })
 	for pair := range slices.Chunk(v.node.Content, 2) {
 		field := value{origin{strings.TrimSpace(pair[0].Value), pair[0].Line}, pair[1]}
 		switch first, repeated := fields[field.key]; {
@@ -186,7 +200,9 @@ func (r *reader) fields(v value, place string, names ...string) map[string]value
 		case slices.Contains(names, field.key):
 			fields[field.key] = field
 		default:
-			r.unknownKey(field.origin, place, names)
+			if field.key = r.unknownKey(field, place, names, siblings); field.key != "" {
+				fields[field.key], siblings = field, append(siblings, field.key)
+			}
 		}
 	}
 	for _, other := range merged {

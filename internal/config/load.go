@@ -50,7 +50,7 @@ func (l *Loader) Load(path string) (Config, error) {
 
 // Parse is Load for a file's content. The name is for messages.
 func (l *Loader) Parse(name string, data []byte) (Config, error) {
-	r := &reader{file: name, keys: keys}
+	r := &reader{file: name, keys: keys, presumed: map[origin]int{}, strays: layer{}}
 	root := r.document(data)
 	if root == nil {
 		return Config{}, r.err()
@@ -110,20 +110,24 @@ type rawConfig struct {
 	entries       []entry
 }
 
+// sections holds the keys at the top of a file.
+var sections = slices.Concat([]string{sectionInterfaces, sectionUpstreams, sectionDefaults}, fixedSections)
+
 func (r *reader) readFile(root value) rawConfig {
 	raw := rawConfig{common: layer{}}
-	sections := r.fields(root, "the file", slices.Concat([]string{sectionInterfaces, sectionUpstreams, sectionDefaults}, fixedSections)...)
+	fields := r.fields(root, "the file", sections...)
 	for _, section := range append([]string{sectionDefaults}, fixedSections...) {
 		list := keysOf(section)
-		maps.Copy(raw.common, r.readSettings(list, r.fields(sections[section], section, namesOf(list)...)))
+		maps.Copy(raw.common, r.readSettings(list, r.fields(r.spellOutSection(section, fields[section]), section, namesOf(list)...)))
 	}
 	for _, section := range []string{sectionInterfaces, sectionUpstreams} {
-		if v, given := sections[section]; given && !isNull(v.node) {
-			for _, item := range r.items(v) {
+		if v, given := fields[section]; given && !isNull(v.node) {
+			for _, item := range r.entries(v, entryKeys(section)) {
 				raw.add(r, r.readEntry(section, item))
 			}
 		}
 	}
+	raw.common = stack(r.strays, raw.common)
 	return raw
 }
 
@@ -138,21 +142,26 @@ func (r *reader) readSettings(list []*key, fields map[string]value) layer {
 }
 
 func (r *reader) readSetting(k *key, v value) setting {
-	before := len(r.problems)
+	before := r.faults
 	apply := k.read(r, v)
-	return setting{v.origin, apply, len(r.problems) > before}
+	return setting{v.origin, apply, r.faults > before}
+}
+
+// entryKeys returns the keys that an item of interfaces or upstreams may have.
+func entryKeys(section string) []string {
+	names := append([]string{keyName}, namesOf(keysOf(section))...)
+	if section == sectionUpstreams {
+		names = append(names, keyGroups, keySources)
+	}
+	return names
 }
 
 func (r *reader) readEntry(section string, item value) entry {
 	e := entry{origin: item.origin, upstream: section == sectionUpstreams}
 	fields := map[string]value{keyName: item} // a name may stand alone
-	if list := keysOf(section); len(item.node.Content) > 0 {
-		names := append([]string{keyName}, namesOf(list)...)
-		if e.upstream {
-			names = append(names, keyGroups, keySources)
-		}
-		fields, _ = r.itemFields(item, 1, names...)
-		e.settings, e.streams = r.readSettings(list, fields), r.streams(fields)
+	if len(item.node.Content) > 0 {
+		fields, _ = r.itemFields(item, 1, entryKeys(section)...)
+		e.settings, e.streams = r.readSettings(keysOf(section), fields), r.streams(fields, true)
 	}
 	if name, given := fields[keyName]; given {
 		e.pattern = interfacePattern.read(r, name)

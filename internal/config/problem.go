@@ -4,9 +4,8 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
-
-	"github.com/agnivade/levenshtein"
 )
 
 // Problem is one fault in a configuration.
@@ -59,17 +58,44 @@ func (o origin) isFlag() bool { return strings.HasPrefix(o.key, "--") && o.line 
 type reader struct {
 	file     string
 	problems []Problem
+	// faults counts the problems that leave a value unknown, which presumed ones do not.
+	faults int
+	// presumed holds the index of each presumed problem, by the origin that the mended value has.
+	presumed map[origin]int
+	// strays holds the settings that stand in the wrong section.
+	strays layer
 	// keys is the package's table of keys. The table refers to the reader's methods,
 	// so they would form an initialization cycle if they used it directly.
 	keys []*key
 }
 
 func (r *reader) addf(at origin, format string, args ...any) {
-	problem := Problem{File: r.file, Line: at.line, Key: at.key, Message: fmt.Sprintf(format, args...)}
+	r.faults++
+	r.note(at, fmt.Sprintf(format, args...))
+}
+
+// presume notes a problem whose hint is a definite change. The caller reads on as if it were
+// made, so that what would be the next error, at the origin mended, joins this message.
+func (r *reader) presume(at, mended origin, message string) {
+	r.presumed[mended] = r.note(at, message)
+}
+
+// note returns the index of the problem that holds the message.
+func (r *reader) note(at origin, message string) int {
+	if n, found := r.presumed[at]; found {
+		delete(r.presumed, at)
+		if !strings.HasSuffix(r.problems[n].Message, "?") {
+			r.problems[n].Message += "."
+		}
+		r.problems[n].Message += " Also, " + message
+		return n
+	}
+	problem := Problem{File: r.file, Line: at.line, Key: at.key, Message: message}
 	if at.isFlag() {
 		problem.File = ""
 	}
 	r.problems = append(r.problems, problem)
+	return len(r.problems) - 1
 }
 
 func (r *reader) err() error {
@@ -85,50 +111,16 @@ func (r *reader) err() error {
 	})}
 }
 
-// unknownKey notes a key that is not among names, with a hint at what was meant.
-func (r *reader) unknownKey(at origin, place string, names []string) {
-	const fewNames = 10
-	typed := strings.NewReplacer("_", "-", " ", "-").Replace(strings.ToLower(excerpt(at.key)))
-	near, rightPlace := nearest(typed, names), ""
-	for _, k := range r.keys {
-		switch {
-		case typed != k.name && typed != k.flag:
-		case slices.Contains(names, k.name) && (typed == k.name || strings.HasPrefix(place, k.section) || k.section == sectionDefaults):
-			near = k.name
-		case !slices.Contains(names, typed):
-			rightPlace = k.rightPlace()
-		}
-	}
-	hint := "docs/configuration.md lists the keys"
-	switch {
-	case rightPlace != "":
-		hint = "it belongs " + rightPlace
-	case near != "":
-		hint = fmt.Sprintf("did you mean %q?", near)
-	case len(names) <= fewNames:
-		hint = "it must be " + either(names)
-	}
-	r.addf(at, "unknown key %q in %s: %s", excerpt(at.key), place, hint)
-}
-
-// nearest returns the name that typed seems to misspell or shorten, or "" if there is none.
-func nearest(typed string, names []string) (best string) {
-	limit := max(2, len(typed)/3) + 1
-	for _, name := range names {
-		if distance := levenshtein.ComputeDistance(typed, name); distance < limit {
-			best, limit = name, distance
-		}
-	}
-	if n := slices.IndexFunc(names, func(name string) bool { return strings.Contains(name, typed) }); best == "" && n >= 0 && len(typed) > 3 {
-		return names[n]
-	}
-	return best
-}
-
 func either(choices []string) string {
 	last := len(choices) - 1
+	if last == 0 {
+		return choices[0]
+	}
 	return strings.Join(choices[:last], ", ") + " or " + choices[last]
 }
+
+// quoted returns a text in a form that YAML takes anywhere.
+func quoted(text string) string { return strconv.Quote(excerpt(strings.TrimSpace(text))) }
 
 // excerpt shortens a text that is too long to quote in a message.
 func excerpt(text string) string {

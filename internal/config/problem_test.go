@@ -26,7 +26,7 @@ var faultyKeys = map[string]string{
 	"max-groups: 1,000":                        "from 1 to 16777216: write a whole number",
 	"max-groups:":                              "max-groups is empty, but must be from 1",
 	"max-groups: [1]":                          "max-groups is a list",
-	"query-interval: 125":                      "from 1s to 31744s: it has no unit, as in 125s or 125ms",
+	"query-interval: 125":                      "from 1s to 31744s: it has no unit, as in 125s",
 	"query-interval: 1 25s":                    "write a number and a unit",
 	"query-interval: 5s":                       "f:3: query-max-response-time (10s) must be shorter than query-interval (5s) (on a)",
 	"startup-query-count: -1":                  "from 1 to 255, or auto",
@@ -44,11 +44,10 @@ var faultyKeys = map[string]string{
 	"version: 1\nquery-max-response-time: 66s": "at most 65.535s in MLDv1",
 	"deny:":                                                         "write [] for none",
 	"deny: [{}]":                                                    "neither groups nor sources",
-	"deny: [ff1e::1]":                                               `is ff1e::1, but must hold keys, as in "groups: ..."`,
 	"deny: [{groups: []}]":                                          "groups is an empty list",
 	"deny: [{group: ff1e::1}]":                                      `did you mean "groups"?`,
 	"deny: [{groups: 239.0.0.0/8}]":                                 "must be an IPv6 prefix in ff00::/8",
-	"deny: [{groups: ff1e::1/16}]":                                  "write ff1e::/16 or ff1e::1",
+	"deny: [{groups: ff1e::1/16}]":                                  `write "ff1e::/16" or "ff1e::1"`,
 	"deny: [{sources: ff1e::1}]":                                    "must be a unicast IPv6 prefix",
 	"deny: [{sources: [::/0]}]":                                     `in quotes: "::/0"`,
 	"ssm-map: [{groups: ff3e::/32}]":                                "an item of ssm-map has no sources",
@@ -67,11 +66,11 @@ var faultyFiles = map[string]string{
 	"interfaces: [a]\nquery-interval: 9s":                "it belongs in defaults",
 	"interfaces: [{passive: true}]":                      "has no name",
 	"interfaces:\n- name:a":                              "put a space after a key's colon",
-	"interfaces: a,b":                                    "an entry of its own",
+	"interfaces: {name: 'a,b'}":                          "an entry of its own",
 	"interfaces:\n- a\n- a":                              "f:3: a is given twice in interfaces: first on line 2",
 	"interfaces: [a]\nupstreams: [a]":                    "both as an upstream and as an interface",
 	"upstreams: [wan*]":                                  "an upstream needs a name",
-	"upstreams: [{name: a, passive: true}]":              "it belongs in defaults or in an entry of interfaces",
+	"upstreams: [{name: a, passive: true}]":              "it does not apply to an upstream",
 	"interfaces: [a]\napi: {listen: ':1'}":               "f:2: listen needs mutual TLS",
 	"interfaces: [a]\nmetrics: {listen: 9000}":           "must be HOST:PORT",
 	"interfaces: [a]\n---\ninterfaces: [b]":              "f:3: a second YAML document",
@@ -147,6 +146,9 @@ func FuzzParse(f *testing.F) {
 	}
 	for text := range faultyFiles {
 		f.Add(text)
+	}
+	for _, h := range fileHints {
+		f.Add(h.faulty)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		c, err := parse(t, text)

@@ -3,6 +3,7 @@ package config
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/mld"
@@ -129,10 +130,11 @@ func (c *conflictChecker) checkStatic(i *Interface, joins []staticJoin) {
 		switch sources := len(i.Router.Static[join.group].Sources); {
 		case policy.Bounds(join.group):
 			c.conflictAt(join.origin, []string{"scope-boundary"}, "static-group %v is stopped by scope-boundary %d", join, policy.ScopeBoundary)
+		case !join.source.IsValid() && i.Router.SSMRange.Contains(join.group):
+			c.conflictAt(join.origin, []string{"ssm-range"}, "static-group %v is in the ssm-range, so it needs a source: write {group-addr: %s, source-addr: ADDRESS}",
+				join, quoted(join.group.String()))
 		case !policy.Permits(join.source, join.group):
 			c.conflictAt(join.origin, []string{"allow", "deny"}, "static-group %v is forbidden by allow or deny", join)
-		case !join.source.IsValid() && i.Router.SSMRange.Contains(join.group):
-			c.conflictAt(join.origin, []string{"ssm-range"}, "static-group %v is in the ssm-range, so it needs a source-addr", join)
 		case sources > i.Router.MaxSources:
 			c.conflict([]string{"static-group", "max-group-sources"}, "static-group has %d sources for %v, but %s is %d",
 				sources, join.group, c.name("max-group-sources"), i.Router.MaxSources)
@@ -145,12 +147,22 @@ func (c *conflictChecker) checkStatic(i *Interface, joins []staticJoin) {
 
 func (c *conflictChecker) checkAPI(api API) {
 	const listen, plaintext, cert, key, ca = "api.listen", "api.insecure-plaintext", "api.tls-cert", "api.tls-key", "api.tls-client-ca"
-	files := []string{api.CertFile, api.KeyFile, api.ClientCAFile}
+	var given, missing []string
+	for n, file := range []string{api.CertFile, api.KeyFile, api.ClientCAFile} {
+		if name := c.name([]string{cert, key, ca}[n]); file != "" {
+			given = append(given, name)
+		} else {
+			missing = append(missing, name)
+		}
+	}
 	switch {
 	case api.Listen == "":
-	case api.Plaintext && slices.Max(files) != "":
-		c.conflict([]string{plaintext, cert, key, ca}, "%s cannot go with %s, %s or %s", c.name(plaintext), c.name(cert), c.name(key), c.name(ca))
-	case !api.Plaintext && slices.Contains(files, ""):
+	case api.Plaintext && len(given) > 0:
+		c.conflict([]string{plaintext, cert, key, ca}, "%s cannot go with TLS: remove %s, or else give all three TLS files and remove %[1]s",
+			c.name(plaintext), strings.Join(given, " and "))
+	case len(given) > 0 && len(missing) > 0:
+		c.conflict([]string{listen, plaintext, cert, key, ca}, "%s needs mutual TLS: give %s too", c.name(listen), strings.Join(missing, " and "))
+	case !api.Plaintext && len(given) == 0:
 		c.conflict([]string{listen, plaintext, cert, key, ca}, "%s needs mutual TLS: give %s, %s and %s, or else %s",
 			c.name(listen), c.name(cert), c.name(key), c.name(ca), c.name(plaintext))
 	}

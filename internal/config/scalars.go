@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -33,6 +34,11 @@ type codec[V any] struct {
 // errNotAllowed refuses a value without further advice: the message only says what is allowed.
 var errNotAllowed = errors.New("not allowed")
 
+// correctionError refuses a value, and says what to write. It comes with the value of its first offer.
+type correctionError string
+
+func (e correctionError) Error() string { return string(e) }
+
 func scalar[V any](f form, parse func(string) (V, error), show func(V) any) codec[V] {
 	return codec[V]{f, func(r *reader, v value) (parsed V) {
 		text, err := strings.TrimSpace(v.node.Value), errNotAllowed
@@ -45,7 +51,9 @@ func scalar[V any](f form, parse func(string) (V, error), show func(V) any) code
 		default:
 			parsed, err = parse(text)
 		}
-		if errors.Is(err, errNotAllowed) {
+		if _, certain := errors.AsType[correctionError](err); certain {
+			r.presume(v.origin, v.origin, fmt.Sprintf("%s is %s, but must be %s: %v", v.key, describe(v.node), f.allowed, err))
+		} else if errors.Is(err, errNotAllowed) {
 			r.addf(v.origin, "%s is %s, but must be %s", v.key, describe(v.node), f.allowed)
 		} else if err != nil {
 			r.addf(v.origin, "%s is %s, but must be %s: %v", v.key, describe(v.node), f.allowed, err)
@@ -65,7 +73,11 @@ func allowedIf(ok bool) error {
 
 func number[V ~int | ~uint8 | ~uint32](low, high V) codec[V] {
 	return scalar(form{allowed: fmt.Sprintf("from %d to %d", low, high), flagType: "int"}, func(text string) (V, error) {
-		n, err := strconv.ParseInt(text, 10, 64)
+		digits := versionPrefix.ReplaceAllString(text, "$1")
+		n, err := strconv.ParseInt(digits, 10, 64)
+		if digits != text && n >= int64(low) && n <= int64(high) {
+			return V(n), correctionError("write " + digits)
+		}
 		if errors.Is(err, strconv.ErrSyntax) && text != "" {
 			return 0, errors.New("write a whole number, in digits alone")
 		}
@@ -74,6 +86,7 @@ func number[V ~int | ~uint8 | ~uint32](low, high V) codec[V] {
 }
 
 var (
+	versionPrefix = regexp.MustCompile(`(?i)^(?:mld)?v(\d)$`)
 	bareNumber    = regexp.MustCompile(`^[\d.]{1,20}$`)
 	spacesAtUnits = regexp.MustCompile(` *([a-zµ]+) *`)
 )
@@ -84,12 +97,27 @@ func duration(low, high time.Duration) codec[time.Duration] {
 		d, err := time.ParseDuration(spacesAtUnits.ReplaceAllString(strings.ToLower(text), "$1"))
 		switch {
 		case err != nil && bareNumber.MatchString(text):
-			return 0, fmt.Errorf("it has no unit, as in %[1]ss or %[1]sms", text)
+			return missingUnit(text, low, high)
 		case err != nil:
 			return 0, errors.New("write a number and a unit: ms, s, m or h")
 		}
 		return d, allowedIf(d >= low && d <= high)
 	}, func(d time.Duration) any { return showDuration(d) })
+}
+
+// missingUnit refuses a bare number, as other routers count in seconds, tenths or
+// milliseconds. It offers the units that bring the number within the range.
+func missingUnit(number string, low, high time.Duration) (meant time.Duration, _ error) {
+	var choices []string
+	for _, unit := range []string{"s", "ms"} {
+		if d, err := time.ParseDuration(number + unit); err == nil && d >= low && d <= high {
+			meant, choices = cmp.Or(meant, d), append(choices, number+unit)
+		}
+	}
+	if len(choices) == 0 {
+		return 0, errors.New("it needs a unit too: ms, s, m or h")
+	}
+	return meant, correctionError("it has no unit, as in " + either(choices))
 }
 
 // showDuration prefers seconds, as the RFCs do.
@@ -125,6 +153,10 @@ func orWord[V comparable](word string, c codec[V]) codec[V] {
 // choice reads one of the names, as the value in the same position.
 func choice[V comparable](names []string, values ...V) codec[V] {
 	return scalar(form{either(names), "string", names}, func(text string) (v V, err error) {
+		// A tool that reads YAML 1.1 writes off back as false. True is the other choice, if there is only one.
+		if on, err := parseBool(text); err == nil && slices.Contains(names, "off") && (!on || len(names) == 2) {
+			text = names[slices.IndexFunc(names, func(name string) bool { return (name != "off") == on })]
+		}
 		n := slices.Index(names, strings.ToLower(text))
 		if n < 0 {
 			return v, errNotAllowed
@@ -188,13 +220,20 @@ var socketPath = scalar(form{allowed: "a path", flagType: "path"}, func(text str
 }, asIs)
 
 var listenAddress = scalar(form{allowed: `HOST:PORT, as in "[::1]:9000"`, flagType: "address"}, func(text string) (string, error) {
-	if text == "" {
-		return "", nil
+	if _, err := strconv.ParseUint(text, 10, 16); err == nil {
+		return "[::1]:" + text, correctionError(fmt.Sprintf(`write "[::1]:%[1]s" for this machine alone, or ":%[1]s" for every address`, text))
 	}
+	if on, err := parseBool(text); err == nil && !on {
+		return "", errors.New(`write "" to listen on none`)
+	}
+	return text, allowedIf(text == "" || isListenAddress(text))
+}, asIs)
+
+func isListenAddress(text string) bool {
 	_, port, _ := net.SplitHostPort(text) // an error leaves no port
 	_, err := strconv.ParseUint(port, 10, 16)
-	return text, allowedIf(err == nil)
-}, asIs)
+	return err == nil
+}
 
 // scopeNames are those of RFC 7346 §2.
 var scopeNames = map[string]int{"none": 0, "realm": 3, "admin": 4, "site": 5, "organization": 8, "global": 14}
