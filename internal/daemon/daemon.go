@@ -109,7 +109,7 @@ func (d *daemon) serve(ctx context.Context) error {
 	})
 	tasks.Go(func() error {
 		return d.watcher.Run(ctx, func() {
-			_ = d.loop.Do(ctx, d.engine.ReopenUnboundPorts) // fails only when stopping
+			_ = d.loop.Do(ctx, d.engine.NoticesLost) // fails only when stopping
 			finishStarting()
 		})
 	})

@@ -76,8 +76,9 @@ func (e *Engine) settleSharedAddress(now deadline.Time, i *iface, source netip.A
 		// The other router's last query from the shared address may cross our change.
 		return source == i.twin.address && now < i.twin.until
 	}
-	hasMAC := i.link.MAC != links.MAC{}
-	if hasMAC && from == i.link.MAC || !hasMAC && now < i.echoesUntil {
+	// Anycast gateways share their MAC too, so only the time tells them from an echo.
+	// A bridge's own querier has our MAC at any time.
+	if from == i.link.MAC && (now < i.echoesUntil || i.link.Bridge.Snoops()) {
 		return false
 	}
 	timers := i.router.Election().Timers()

@@ -22,7 +22,7 @@ func (i *iface) wantsDiscovery() bool {
 	if set := i.config.Discovery; set != nil {
 		return *set
 	}
-	return i.link.Bridge.Snoops() && i.link.Bridge.RouterMode == links.RouterAutomatic
+	return !i.config.Router.Passive && i.link.Bridge.Snoops() && i.link.Bridge.RouterMode == links.RouterAutomatic
 }
 
 // followDiscoverySetting starts or stops advertising, if wantsDiscovery has changed.

@@ -35,6 +35,7 @@ const (
 type Ports interface {
 	Open(ifindex int, receive port.Receive) error
 	IsBound(ifindex int) bool
+	ExpectVRF()
 	JoinRouterGroups(ifindex int) error
 	Send(ifindex int, source netip.Addr, message *mld.Message) error
 	TakeDrops(ifindex int) uint64

@@ -116,7 +116,7 @@ func (e *Engine) advanceHost(now deadline.Time, i *iface) {
 	for _, message := range i.host.Advance(now) {
 		e.send(now, i, &message)
 		if i.router != nil {
-			e.hearOwnReport(now, i, &mld.Packet{Source: i.address, Destination: message.Target(), Message: message})
+			i.router.ReceiveOwn(now, &mld.Packet{Source: i.address, Destination: message.Target(), Message: message})
 		}
 	}
 }

@@ -40,6 +40,7 @@ type iface struct {
 	config   config.Interface
 	mtu      int        // the link's, unless the kernel has since refused a packet of that size
 	link     links.Link // zero while there is none of that name
+	aliasOf  string     // the interface that has this one's link, if both of its names are configured
 	removed  bool
 
 	open    bool               // the link is usable, and has a port
@@ -89,6 +90,7 @@ func (e *Engine) UpdateLink(now deadline.Time, update links.Update) {
 	if i := e.byIndex[update.Index]; i != nil && (update.Gone || i.name != name) {
 		e.loseLink(now, i)
 	}
+	e.noteAliases(update, name)
 	if update.Gone || !e.config.Covers(name) {
 		return
 	}
@@ -115,6 +117,19 @@ func (e *Engine) nameFor(link links.Link) string {
 	return link.Name
 }
 
+// noteAliases tells the interfaces that bear a link's other names why they do not get it.
+func (e *Engine) noteAliases(update links.Update, name string) {
+	for _, other := range update.AltNames {
+		if i := e.byName[other]; i != nil && other != name {
+			if i.aliasOf = name; update.Gone {
+				i.aliasOf = ""
+			}
+			i.reviewAt = 0 // to publish the status
+			e.schedule(i)
+		}
+	}
+}
+
 // introduceAgain is for a link that may now lead to a switch that knows neither
 // our joins nor that we are a router.
 func (e *Engine) introduceAgain(now deadline.Time, i *iface) {
@@ -128,14 +143,15 @@ func (e *Engine) introduceAgain(now deadline.Time, i *iface) {
 	e.carryOut(now, i)
 }
 
-// ReopenUnboundPorts is called after netlink has lost notices. A link may have
-// left the namespace and come back meanwhile. It then looks unchanged, but its
-// port hears nothing.
-func (e *Engine) ReopenUnboundPorts(now deadline.Time) {
+// NoticesLost is called after netlink has lost notices. A link may have moved, or
+// have left the namespace and come back. It then looks unchanged, but its port hears nothing.
+func (e *Engine) NoticesLost(now deadline.Time) {
 	for _, i := range e.selected(nil) {
 		if link := i.link; i.open && !e.ports.IsBound(link.Index) {
 			e.loseLink(now, i)
 			e.UpdateLink(now, links.Update{Link: link})
+		} else if i.host != nil && i.address.IsValid() && e.linksKnown {
+			e.introduceAgain(now, i)
 		}
 	}
 }
@@ -150,7 +166,7 @@ func (e *Engine) follow(now deadline.Time, name string) *iface {
 		}
 		i.election.iface = i
 		if i.upstream {
-			i.provider = newProvider()
+			i.provider = newProvider(i.config.Router.Timers)
 			e.hostOf(now, i)
 			e.joinStatic(now, i, nil)
 		}
@@ -216,6 +232,9 @@ func (e *Engine) start(now deadline.Time, i *iface) {
 		return
 	}
 	i.open, i.retryAt = true, deadline.Never
+	if i.link.VRFTable != 0 {
+		e.ports.ExpectVRF()
+	}
 	if !i.upstream {
 		i.router = router.New(now, i.config.Router, &e.out)
 	}
@@ -248,11 +267,13 @@ func (e *Engine) collectKernelDrops(i *iface) {
 func (i *iface) status() notify.Status {
 	status := notify.Status{Name: i.name, Index: i.link.Index, Version: i.config.Router.Version, Upstream: i.upstream}
 	if i.upstream && i.host != nil {
-		status.Version, status.Querier = i.host.Version(), i.provider.querier
+		status.Version, status.Querier = i.host.Version(), i.provider.election.Querier()
 	}
 	switch {
 	case i.removed:
 		status.State, status.Detail = notify.Removed, "the interface is gone, or no longer configured"
+	case i.link.Index == 0 && i.aliasOf != "":
+		status.State, status.Detail = notify.Absent, "it is another name of "+i.aliasOf+": configure only one of the two"
 	case i.link.Index == 0:
 		status.State, status.Detail = notify.Absent, "there is no interface of that name"
 	case i.openErr != nil:

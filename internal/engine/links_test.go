@@ -14,6 +14,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
 	"github.com/mld-agent/mld-agent/internal/linux/links"
 	"github.com/mld-agent/mld-agent/internal/linux/port"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/selector"
@@ -158,4 +159,23 @@ func TestAFailureToSendIsAProblemUntilASendWorks(t *testing.T) {
 	r.Ports.SendErr = nil
 	r.Wait(125 * time.Second)
 	r.wantNoProblem("lan0")
+}
+
+func TestALocalLeaveDoesNotCutOffTheOneHost(t *testing.T) {
+	r := newHostRig(t)
+	reconfigure(r.Rig, on("lan0", func(i *config.Interface) { i.Router.Leave = membership.ImmediateLeave }))
+	r.Report(lan0, mld.ToExclude, group)
+	leave := mld.Message{Type: mld.ReportV2, Records: []mld.Record{{Type: mld.ToInclude, Group: group}}}
+	r.Receive(lan0, port.Packet{Data: leave.Packet(enginetest.Self), Local: true})
+	equal(t, len(r.Engine.GroupAddresses("lan0")), 1)
+	r.Report(lan0, mld.ToInclude, group)
+	equal(t, len(r.Engine.GroupAddresses("lan0")), 0)
+}
+
+func TestTwoNamesOfOneLinkAreExplained(t *testing.T) {
+	r, both := newHostRig(t, "uplink"), link(3, "eth0")
+	both.AltNames = []string{"uplink"}
+	r.SetLink(both)
+	r.Wait(0)
+	equal(t, r.views("uplink")[0].Detail, "it is another name of eth0: configure only one of the two")
 }

@@ -77,7 +77,10 @@ func (e *Engine) reviewProblems(now deadline.Time, i *iface) {
 		}
 	}
 	if i.upstream {
-		i.reviewAt = min(i.reviewAt, i.provider.silentAt, i.provider.worksAt)
+		i.reviewAt = min(i.reviewAt, i.provider.next())
+		if until := i.provider.refused.until; now < until {
+			i.reviewAt = min(i.reviewAt, until)
+		}
 	}
 }
 
@@ -89,9 +92,9 @@ func (e *Engine) troublesOf(now deadline.Time, i *iface) (found troubles) {
 	found.addIf(cannotSend, i.sendErr != nil)
 	if i.upstream {
 		p := i.provider
-		unasked := !p.querier.IsValid() && i.config.Host.RepeatInterval == 0
-		found.addIf(refusedQueries, unasked && p.refusal != discard.None)
-		found.addIf(silentQuerier, unasked && p.refusal == discard.None && p.silent)
+		unasked := !p.election.Querier().IsValid() && i.config.Host.RepeatInterval == 0
+		found.addIf(refusedQueries, unasked && now < p.refused.until)
+		found.addIf(silentQuerier, unasked && p.refused.until <= now && p.silent)
 		found.addIf(olderProvider, i.host.Version() != i.config.Router.Version)
 		return found
 	}
@@ -190,7 +193,7 @@ func (i *iface) describeOlderQuerier() cause.Problem {
 func (p *provider) describeRefusal() cause.Problem {
 	problem := cause.Problem{
 		Cause:  cause.NotArriving,
-		Detail: fmt.Sprintf("the queries from %v go unanswered, so the provider may forget the joins: %s", p.refusedFrom, p.refusal.Explanation()),
+		Detail: fmt.Sprintf("the queries from %v go unanswered, so the provider may forget the joins: %s", p.refused.address, p.refusal.Explanation()),
 	}
 	switch p.refusal {
 	case discard.UnspecifiedSource, discard.SourceNotLinkLocal:

@@ -27,7 +27,7 @@ func (e *Engine) receive(now deadline.Time, i *iface, received port.Packet) {
 	case reason != discard.None:
 		e.discarded(now, i, router.Ignored{Reason: reason, From: packet.Source})
 		if i.upstream && mld.HoldsQuery(received.Data) {
-			i.provider.refuseQuery(packet.Source, reason)
+			i.provider.refuseQuery(now, packet.Source, reason)
 		}
 	case packet.Type.IsQuery():
 		e.hearQuery(now, i, packet, received.From)
@@ -40,7 +40,7 @@ func (e *Engine) receive(now deadline.Time, i *iface, received port.Packet) {
 func (e *Engine) hearQuery(now deadline.Time, i *iface, query *mld.Packet, from links.MAC) {
 	switch {
 	case i.upstream:
-		i.provider.hearQuery(now, query, i.config.Router.Timers)
+		i.provider.hearQuery(now, query)
 	case e.settleSharedAddress(now, i, query.Source, from):
 		i.counters.Received[query.Type]++
 		return
@@ -82,18 +82,13 @@ func (e *Engine) hearLocalReport(now deadline.Time, i *iface, report *mld.Packet
 		return
 	}
 	report.Records = slices.DeleteFunc(report.Records, func(record mld.Record) bool { return isKernelGroup(record.Group) })
-	if len(report.Records) > 0 || report.Group.IsValid() && !isKernelGroup(report.Group) {
-		e.hearOwnReport(now, i, report)
+	switch {
+	case len(report.Records) == 0 && (!report.Group.IsValid() || isKernelGroup(report.Group)):
+	case i.withinRate(now):
+		i.router.ReceiveOwn(now, report)
+	default:
+		i.router.ReceiveExcess(now, report)
 	}
-}
-
-// hearOwnReport takes a report of the kernel or of the agent's host side. The two
-// share an address, so a leave of one must not count as a fast leave of the other.
-func (e *Engine) hearOwnReport(now deadline.Time, i *iface, report *mld.Packet) {
-	if i.host != nil {
-		i.router.Table().SuspendFastLeave(now.Add(i.router.Election().Timers().LastListenerQueryTime()))
-	}
-	i.router.Receive(now, report)
 }
 
 var solicitedNodes = netip.MustParsePrefix("ff02::1:ff00:0/104")

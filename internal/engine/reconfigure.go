@@ -8,6 +8,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/config"
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/linux/links"
+	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
@@ -95,6 +96,8 @@ func (e *Engine) applySettings(now deadline.Time, i *iface, settings config.Inte
 	}
 	if i.upstream {
 		e.joinStatic(now, i, old.Router.Static)
+		i.provider.election.Reconfigure(now, mld.V2, settings.Router.Timers)
+		i.provider.refused = sighting{} // the new settings may accept those queries
 	}
 	if i.open && old.Address != settings.Address {
 		e.chooseAddress(now, i)

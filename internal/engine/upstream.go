@@ -10,65 +10,75 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/proxy"
+	"github.com/mld-agent/mld-agent/internal/querier"
 )
 
 // provider is what an upstream knows of the network that it asks for streams.
 type provider struct {
-	querier   netip.Addr  // zero until one is heard, and once it has fallen silent
-	version   mld.Version // of its last query; zero if there was none
-	timers    mld.Timers  // as far as it states them
-	lastQuery deadline.Time
-	silentAt  deadline.Time // Never while the upstream is down or already silent
-	silent    bool          // no query came in time, and none has come since
+	election *querier.Election // which this router only observes
+
+	// Of the last valid query.
+	version      mld.Version // zero if there was none
+	timers       mld.Timers  // as far as the querier states them
+	lastQuery    deadline.Time
+	firstQueryBy deadline.Time // Never unless the upstream is up, and has heard none since
+	silent       bool          // no query came in time, and none has come since
 
 	// The last query that failed a receive check, unless a valid one has come since.
-	refusedFrom netip.Addr
-	refusal     discard.Reason
+	refused sighting
+	refusal discard.Reason
 
 	health  proxy.Health
 	worksAt deadline.Time // when the hold-down ends; Never unless recovering
 }
 
-func newProvider() *provider {
-	return &provider{silentAt: deadline.Never, health: proxy.Failed, worksAt: deadline.Never}
+func newProvider(configured mld.Timers) *provider {
+	p := &provider{health: proxy.Failed, worksAt: deadline.Never}
+	p.awaitQuery(0, false, configured)
+	return p
 }
 
 // awaitQuery is called when the upstream comes up, or goes down.
 func (p *provider) awaitQuery(now deadline.Time, up bool, configured mld.Timers) {
-	p.querier, p.refusal, p.silentAt = netip.Addr{}, discard.None, deadline.Never
+	p.election, p.refused, p.firstQueryBy = querier.New(mld.V2, configured), sighting{}, deadline.Never
 	if up {
-		p.silentAt = now.Add(configured.OtherQuerierTimeout())
+		p.firstQueryBy = now.Add(configured.OtherQuerierTimeout())
 	}
 }
 
-// hearQuery follows the lowest address, as the election does.
-func (p *provider) hearQuery(now deadline.Time, query *mld.Packet, configured mld.Timers) {
-	if p.querier.IsValid() && p.querier.Less(query.Source) {
-		return
-	}
-	responseInterval := cmp.Or(p.timers.QueryResponseInterval, configured.QueryResponseInterval)
+func (p *provider) hearQuery(now deadline.Time, query *mld.Packet) {
+	p.election.Hear(now, query.Source, &query.Message)
+	responseInterval := p.timers.QueryResponseInterval
 	if !query.Group.IsValid() {
 		responseInterval = query.MaxResponseDelay
 	}
-	p.timers = configured.Adopt(&query.Message)
-	p.timers.QueryResponseInterval = responseInterval
-	p.querier, p.version, p.lastQuery = query.Source, mld.V2, now
+	p.timers = p.election.Timers()
+	p.timers.QueryResponseInterval = cmp.Or(responseInterval, p.timers.QueryResponseInterval)
+	p.version, p.lastQuery = mld.V2, now
 	if query.Type == mld.QueryV1 {
 		p.version = mld.V1
 	}
-	p.silentAt, p.silent, p.refusal = now.Add(p.timers.OtherQuerierTimeout()), false, discard.None
+	p.firstQueryBy, p.silent, p.refused = deadline.Never, false, sighting{}
 }
 
-func (p *provider) refuseQuery(from netip.Addr, reason discard.Reason) {
-	p.refusedFrom, p.refusal = from, reason
+func (p *provider) refuseQuery(now deadline.Time, from netip.Addr, reason discard.Reason) {
+	p.refused, p.refusal = sighting{from, now.Add(p.election.Timers().OtherQuerierTimeout())}, reason
+}
+
+// next returns when advance has work to do, or the hold-down ends.
+func (p *provider) next() deadline.Time { return min(p.election.Next(), p.firstQueryBy, p.worksAt) }
+
+func (p *provider) advance(now deadline.Time) {
+	if min(p.election.Next(), p.firstQueryBy) <= now {
+		p.election.Advance(now)
+		p.silent, p.firstQueryBy = !p.election.Querier().IsValid(), deadline.Never
+	}
 }
 
 // followUpstream runs an upstream's timers, and moves streams if its health has changed.
 func (e *Engine) followUpstream(now deadline.Time, i *iface) {
 	p := i.provider
-	if p.silentAt <= now {
-		p.querier, p.silent, p.silentAt = netip.Addr{}, true, deadline.Never
-	}
+	p.advance(now)
 	health := e.healthOf(now, i)
 	if health == p.health {
 		return

@@ -168,3 +168,24 @@ func TestNothingFailsOverUnlessAsked(t *testing.T) {
 	reconfigure(r.Rig, upstream("wan0"), upstream("wan1"), func(c *config.Config) { c.Failover.On = config.LostLink }, on("lan0", staticGroup))
 	r.wantCarrier("wan1")
 }
+
+func TestAStrayQueryNeitherFailsAnUpstreamNorHidesItsFailure(t *testing.T) {
+	for _, stray := range []mld.Message{
+		{Type: mld.QueryV2, Robustness: 1, QueryInterval: time.Second},
+		{Type: mld.QueryV2, Robustness: 7, QueryInterval: mld.MaxQueryInterval},
+	} {
+		r, usual := newFailoverRig(t, config.LostQuerier), netip.MustParseAddr("fe80::2")
+		for round := range 8 {
+			if round < 5 {
+				r.Hear(wan0, usual, generalQuery())
+				r.wantCarrier("wan0")
+			}
+			if round == 0 {
+				r.Hear(wan0, querier, stray)
+			}
+			r.Hear(wan1, usual, generalQuery())
+			r.Wait(125 * time.Second)
+		}
+		r.wantCarrier("wan1")
+	}
+}

@@ -72,16 +72,14 @@ func (t *Table) ListenerCount() int { return t.listeners }
 // LearnUntil suspends fast leave until every listener has had the chance to report.
 func (t *Table) LearnUntil(end deadline.Time) { t.learningEnds = end }
 
-// SuspendFastLeave is for a time in which some listener may not be tracked.
-func (t *Table) SuspendFastLeave(until deadline.Time) {
-	t.untrackedUntil = max(t.untrackedUntil, until)
-}
+// SetLeaveMode changes what follows a leave.
+func (t *Table) SetLeaveMode(mode LeaveMode) { t.config.Leave = mode }
 
 // NoteRefusal turns fast leave off for one listening interval. The sender of a
 // refused report is not tracked, yet it gets the stream if another host joins.
 // That host's leave must not cut it off without a query.
 func (t *Table) NoteRefusal(now deadline.Time) {
-	t.SuspendFastLeave(now.Add(t.listeningInterval))
+	t.untrackedUntil = max(t.untrackedUntil, now.Add(t.listeningInterval))
 }
 
 // track notes what a record tells of its sender.

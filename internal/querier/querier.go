@@ -23,17 +23,10 @@ type Election struct {
 	// and ours. It takes over when the leader falls silent, and the RFC's single
 	// timer would not tell us so.
 	leader, runnerUp rival
+	// former is the last leader that fell silent. If it is heard again, it was only slow.
+	former   rival
+	cutShort bool // see TakeCutShort
 }
-
-// A rival is a router with a lower address. The zero rival is nobody.
-type rival struct {
-	address netip.Addr
-	stated  mld.Message // the QRV and QQI of its last query
-	timers  mld.Timers
-	expiry  deadline.Time // the Other Querier Present timer
-}
-
-func (r *rival) present() bool { return r.address.IsValid() }
 
 // state is one of the states of the diagram in RFC 2710 §6, which MLDv2 keeps
 // (RFC 3810 §7.6.2).
@@ -115,17 +108,31 @@ func (e *Election) Hear(now deadline.Time, from netip.Addr, query *mld.Message) 
 		e.leader = e.rivalOf(now, from, query) // start other querier present timer
 	case e.leader.address.Less(from): // Non-Querier to Non-Querier, but the querier is still the lowest
 		e.runnerUp = e.rivalOf(now, from, query) // start other querier present timer, a second one
+		e.leader.doubt(max(e.runnerUp.expiry.Sub(now), e.configured.OtherQuerierTimeout()))
 	default: // Non-Querier to Non-Querier
-		e.leader, e.runnerUp = e.rivalOf(now, from, query), rival{} // start other querier present timer
+		leader := e.rivalOf(now, from, query) // start other querier present timer
+		e.leader, e.runnerUp = leader, e.runnerUpBehind(leader)
 	}
 }
 
-func (e *Election) rivalOf(now deadline.Time, from netip.Addr, query *mld.Message) rival {
-	timers := e.configured.Adopt(query)
-	return rival{
-		address: from, timers: timers, expiry: now.Add(timers.OtherQuerierTimeout()),
-		stated: mld.Message{Robustness: query.Robustness, QueryInterval: query.QueryInterval},
+// runnerUpBehind is nobody for a router that can query for itself, as in the RFC.
+// One that only observes keeps the old querier in mind, in case the new one is a stray.
+func (e *Election) runnerUpBehind(leader rival) rival {
+	switch {
+	case e.address.IsValid():
+		return rival{}
+	case leader.address != e.leader.address && e.leader.expiry > e.runnerUp.expiry:
+		return e.leader
+	default:
+		return e.runnerUp
 	}
+}
+
+// TakeCutShort reports whether, since the last call, a querier has been given up
+// before the time that it stated. What was timed by its values lasts too long.
+func (e *Election) TakeCutShort() (cutShort bool) {
+	cutShort, e.cutShort = e.cutShort, false
+	return cutShort
 }
 
 // Next returns when Advance has work to do.
@@ -146,7 +153,8 @@ func (e *Election) Advance(now deadline.Time) (query mld.Message, send bool) {
 	case now < e.Next():
 		return mld.Message{}, false
 	case e.state() == nonQuerier: // "other querier present timer expired": to Querier, unless a runner-up is present
-		e.leader, e.runnerUp = e.runnerUp, rival{}
+		e.cutShort = e.cutShort || e.leader.isCutShort()
+		e.former, e.leader, e.runnerUp = e.leader, e.runnerUp, rival{}
 		e.nextQuery = now
 		return e.Advance(now) // send general query, start general query timer
 	default: // Querier, "query timer expired"

@@ -127,3 +127,33 @@ func TestShorterIntervalTakesEffectAtOnce(t *testing.T) {
 	r.Reconfigure(deadline.Time(r.now), mld.V2, timers)
 	r.run(80*sec).wantQueries(60*sec, 80*sec)
 }
+
+func TestOneQueryCannotSilenceTheRouterForLong(t *testing.T) {
+	r := newRig(t).hearStating(lowest, 7, mld.MaxQueryInterval)
+	r.run(255 * sec).wantQuerier(self).wantQueries(255 * sec)
+	if !r.TakeCutShort() || r.TakeCutShort() {
+		t.Error("the stray must be reported as cut short, once")
+	}
+}
+
+func TestTimersFollowTheQuerierThatIsReallyHeard(t *testing.T) {
+	r := newRig(t).hearStating(lower, 3, 20*sec).hearStating(lowest, 7, mld.MaxQueryInterval)
+	for r.now < 300*sec {
+		r.run(r.now+20*sec).hearStating(lower, 3, 20*sec)
+	}
+	r.wantQuerier(lower).wantTimers(3, 20*sec)
+	r.run(365 * sec).wantQueries(365 * sec)
+}
+
+func TestASlowQuerierEarnsItsTime(t *testing.T) {
+	r := newRig(t).hearStating(lower, 2, 600*sec)
+	r.run(600*sec).wantQuerier(self).hearStating(lower, 2, 600*sec)
+	r.queries = nil
+	r.run(1805 * sec).wantQueries(1805 * sec)
+}
+
+func TestAnObserverReturnsFromAStrayToTheOldQuerier(t *testing.T) {
+	r := newRig(t)
+	r.Stop()
+	r.hear(lower).hearStating(lowest, 1, sec).hearStating(lowest, 1, sec).run(time.Minute).wantQuerier(lower)
+}

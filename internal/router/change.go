@@ -27,7 +27,7 @@ type TableView interface {
 
 	CancelQueries()
 	LearnUntil(end deadline.Time)
-	SuspendFastLeave(until deadline.Time)
+	SetLeaveMode(mode membership.LeaveMode)
 	SetMTU(mtu int)
 	SetRole(querier bool, timers mld.Timers)
 }

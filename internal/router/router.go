@@ -101,6 +101,14 @@ func (r *Router) SetAddress(now deadline.Time, address netip.Addr) {
 // Receive takes a packet that has passed the receive checks.
 func (r *Router) Receive(now deadline.Time, packet *mld.Packet) { r.receive(now, packet, false) }
 
+// ReceiveOwn takes a report of this machine. Its leave is always checked with queries:
+// it says nothing of the link's one host, and the kernel and the agent share an address.
+func (r *Router) ReceiveOwn(now deadline.Time, packet *mld.Packet) {
+	r.table.SetLeaveMode(membership.QueryOnLeave)
+	r.receive(now, packet, false)
+	r.table.SetLeaveMode(r.config.Leave)
+}
+
 // ReceiveExcess takes a packet that is over the link's rate limit. It may keep
 // what is joined alive, but neither join nor leave.
 func (r *Router) ReceiveExcess(now deadline.Time, packet *mld.Packet) { r.receive(now, packet, true) }

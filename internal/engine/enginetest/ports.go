@@ -85,3 +85,6 @@ func (p *Ports) Close(index int) {
 	p.require(index, true)
 	delete(p.receivers, index)
 }
+
+// ExpectVRF does nothing, as these ports have no filter to widen.
+func (p *Ports) ExpectVRF() {}

@@ -3,7 +3,9 @@ package links
 import (
 	"cmp"
 	"fmt"
+	"hash/crc32"
 	"net/netip"
+	"os"
 	"slices"
 
 	"github.com/vishvananda/netlink"
@@ -209,4 +211,10 @@ func (d devices) link(index int) Link {
 	return link
 }
 
-func addAddress(name string) string { return "ip -6 address add fe80::1/64 dev " + name }
+// addAddress suggests an address made from the host's name, so that the two ends
+// of a link are not told to take the same one.
+func addAddress(name string) string {
+	host, _ := os.Hostname() // any address will do
+	sum := crc32.ChecksumIEEE([]byte(host + " " + name))
+	return fmt.Sprintf("ip -6 address add fe80::%x:%x/64 dev %s", sum>>16|1, sum&0xffff, name)
+}

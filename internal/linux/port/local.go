@@ -29,13 +29,7 @@ func openLocalReports() (*localReports, error) {
 	}
 	err = errors.Join(
 		passOnly(fd, mld.ICMPReportV1, mld.ICMPDone, mld.ICMPReportV2),
-		// A VRF changes the type of a looped packet, so the filter names what to reject.
-		attachFilter(fd, []bpf.Instruction{
-			bpf.LoadExtension{Num: bpf.ExtType},
-			bpf.JumpIf{Val: unix.PACKET_MULTICAST, SkipFalse: 1},
-			reject,
-			bpf.RetConstant{Val: maxPacketSize},
-		}),
+		attachFilter(fd, packetTypeFilter(unix.PACKET_LOOPBACK, unix.PACKET_LOOPBACK)),
 		unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1),
 		setBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, receiveBuffer),
 	)
@@ -44,6 +38,23 @@ func openLocalReports() (*localReports, error) {
 		return nil, fmt.Errorf("set up the socket for local joins: %w", err)
 	}
 	return &localReports{fd: fd, icmp: make([]byte, maxPacketSize), control: ipv6.NewControlMessage(ipv6.FlagInterface)}, nil
+}
+
+// packetTypeFilter passes the packets of either type.
+func packetTypeFilter(a, b uint32) []bpf.Instruction {
+	return []bpf.Instruction{
+		bpf.LoadExtension{Num: bpf.ExtType},
+		bpf.JumpIf{Val: a, SkipTrue: 2},
+		bpf.JumpIf{Val: b, SkipTrue: 1},
+		reject,
+		bpf.RetConstant{Val: maxPacketSize},
+	}
+}
+
+// ExpectVRF says that some port is in a VRF, which makes a looped packet look like
+// unicast from the wire. Other agents are spared that doubt.
+func (s *Set) ExpectVRF() {
+	_ = attachFilter(s.local.fd, packetTypeFilter(unix.PACKET_LOOPBACK, unix.PACKET_HOST)) // the old filter stays if memory is short
 }
 
 // readLocalReports passes a batch of reports on to their ports.
