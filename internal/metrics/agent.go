@@ -1,7 +1,6 @@
 package metrics
 
 import (
-	"cmp"
 	"context"
 	"strconv"
 	"time"
@@ -59,6 +58,8 @@ var (
 	routesExpired = agent.Counter("mld_routes_expired_total", "Entries removed for lack of packets.")
 	routeErrors   = agent.Counter("mld_route_errors_total", "Forwarding requests to the kernel that failed.")
 
+	streamsByCause = agent.Gauge("mld_streams", "Streams, by what keeps them from being forwarded. The cause none is an entry with an input and an output.", "cause")
+
 	subscribers        = agent.Gauge("mld_subscribers", "Open watch streams.")
 	subscribersRefused = agent.Counter("mld_subscribers_refused_total", "Watch streams refused because of the limit.")
 	subscriberResyncs  = agent.Counter("mld_subscriber_resyncs_total", "Times that a subscriber fell so far behind that it needed a new snapshot.")
@@ -97,6 +98,9 @@ func (a Agent) Collect(out chan<- prometheus.Metric) {
 	start := time.Now()
 	state, err := a.readEngine()
 	Put(out, loopDelay, time.Since(start).Seconds())
+	if state.routes != nil {
+		err = a.collectStreams(out, state.interfaces)
+	}
 	Put(out, loopResponsive, OneIf(err == nil))
 	for i := range state.interfaces {
 		putInterface(out, &state.interfaces[i])
@@ -130,11 +134,15 @@ type engineState struct {
 	routes     *mroute.Statistics // nil if forwarding is off
 }
 
-func (a Agent) readEngine() (engineState, error) {
+func (a Agent) onLoop(read func(now deadline.Time)) error {
 	ctx, cancel := context.WithTimeout(context.Background(), loopTimeout)
 	defer cancel()
+	return a.Loop.Do(ctx, read)
+}
+
+func (a Agent) readEngine() (engineState, error) {
 	var state engineState
-	if err := a.Loop.Do(ctx, func(now deadline.Time) {
+	if err := a.onLoop(func(now deadline.Time) {
 		state.interfaces = a.Engine.Interfaces(now, nil)
 		if table := a.Engine.Routes(); table != nil {
 			state.routes = new(table.Statistics())
@@ -162,7 +170,7 @@ func putInterface(out scrape, i *engine.Interface) {
 	putCounters(out, name, &i.Counters)
 	problems := map[string]int{}
 	for _, problem := range i.Problems {
-		problems[cmp.Or(problem.Cause.String(), "none")]++
+		problems[causeLabel(problem.Cause)]++
 	}
 	for code, count := range problems {
 		Put(out, interfaceProblems, count, name, code)

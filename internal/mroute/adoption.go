@@ -50,6 +50,7 @@ func (t *Table) adoptRoute(old Route) {
 	r := &route{
 		key: old.Key, source: t.sourceFor(old.Source), arrival: old.Incoming, incoming: old.Incoming,
 		entry: entry{parent: t.slotOf(old.Incoming)}, adopted: true, created: t.now, lastActive: t.now,
+		meter: newMeter(reading{t.now, old.Packets, old.Bytes}),
 	}
 	for _, ifindex := range old.Outgoing {
 		if slot := t.slotOf(ifindex); slot >= 0 {

@@ -29,6 +29,7 @@ func (t *Table) check(r *route) {
 		t.fail(err)
 		return
 	}
+	r.meter.read(t.now, count)
 	arrived := count.packets - r.counted.packets
 	misdirected := count.wrongInterface - r.counted.wrongInterface
 	r.counted = count

@@ -1,10 +1,13 @@
 package mroute
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
+	"syscall"
+	"time"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -15,7 +18,7 @@ const familyIP6MR = 129 // RTNL_FAMILY_IP6MR
 // contents is what an earlier agent has left in the kernel's table.
 type contents struct {
 	slots  [maxSlots]int
-	routes map[Key]Route // with Incoming and Outgoing only
+	routes map[Key]Route // with Incoming, Outgoing, Packets and Bytes only
 }
 
 // probe names an entry that no packet can match, as its group has the reserved scope 0.
@@ -46,32 +49,68 @@ func (s *mrt6Socket) read(table uint32) (*contents, error) {
 
 // dumpRoutes returns a table's resolved entries.
 func dumpRoutes(table uint32) (map[Key]Route, error) {
+	routes := map[Key]Route{}
+	err := dump(table, func(route Route, _ time.Duration) { routes[route.Key] = route })
+	return routes, err
+}
+
+// Silences returns the age of the last packet of each entry that has had one. Only a dump of
+// the whole table tells that, so unlike the other methods this one is for use off the loop.
+func (t *Table) Silences() (map[Key]time.Duration, error) {
+	silences := map[Key]time.Duration{}
+	err := dump(t.number, func(route Route, silence time.Duration) {
+		if route.Packets > 0 {
+			silences[route.Key] = silence
+		}
+	})
+	if err != nil && !errors.Is(err, nl.ErrDumpInterrupted) {
+		return nil, fmt.Errorf("read the kernel's multicast routing table: %w", err)
+	}
+	return silences, nil
+}
+
+// dump calls visit for each resolved entry of a table.
+func dump(table uint32, visit func(route Route, silence time.Duration)) error {
 	request := nl.NewNetlinkRequest(unix.RTM_GETROUTE, unix.NLM_F_DUMP)
 	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: familyIP6MR}})
-	messages, err := request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWROUTE)
-	if err != nil {
-		return nil, err
-	}
-	routes := make(map[Key]Route, len(messages))
-	for _, message := range messages {
+	var malformed error
+	err := request.ExecuteIter(unix.NETLINK_ROUTE, unix.RTM_NEWROUTE, func(message []byte) bool {
 		header := nl.DeserializeRtMsg(message)
-		attributes, err := nl.ParseRouteAttrAsMap(message[header.Len():])
+		if header.Family != familyIP6MR || header.Flags&unix.RTNH_F_UNRESOLVED != 0 {
+			return true
+		}
+		attributes, err := nl.ParseRouteAttr(message[header.Len():])
 		if err != nil {
-			return nil, err
+			malformed = err
+			return false
 		}
-		number := func(kind uint16) uint32 {
-			if value := attributes[kind].Value; len(value) == 4 {
-				return binary.NativeEndian.Uint32(value)
-			}
-			return 0
+		if route, silence, in := parseEntry(attributes); in == table {
+			visit(route, silence)
 		}
-		if header.Family != familyIP6MR || header.Flags&unix.RTNH_F_UNRESOLVED != 0 || number(unix.RTA_TABLE) != table {
-			continue
+		return true
+	})
+	return cmp.Or(malformed, err)
+}
+
+func parseEntry(attributes []syscall.NetlinkRouteAttr) (route Route, silence time.Duration, table uint32) {
+	const clockTick = 10 * time.Millisecond // USER_HZ
+	for _, attribute := range attributes {
+		switch kind, value := attribute.Attr.Type, attribute.Value; {
+		case kind == unix.RTA_SRC:
+			route.Source, _ = netip.AddrFromSlice(value)
+		case kind == unix.RTA_DST:
+			route.Group, _ = netip.AddrFromSlice(value)
+		case kind == unix.RTA_MULTIPATH:
+			route.Outgoing = livePaths(value)
+		case kind == unix.RTA_TABLE && len(value) == 4:
+			table = binary.NativeEndian.Uint32(value)
+		case kind == unix.RTA_IIF && len(value) == 4:
+			route.Incoming = int(binary.NativeEndian.Uint32(value))
+		case kind == unix.RTA_MFC_STATS && len(value) >= 16:
+			route.Packets, route.Bytes = binary.NativeEndian.Uint64(value), binary.NativeEndian.Uint64(value[8:])
+		case kind == unix.RTA_EXPIRES && len(value) == 8: // for these entries, the time since their last use
+			silence = time.Duration(binary.NativeEndian.Uint64(value)) * clockTick
 		}
-		route := Route{Incoming: int(number(unix.RTA_IIF)), Outgoing: livePaths(attributes[unix.RTA_MULTIPATH].Value)}
-		route.Source, _ = netip.AddrFromSlice(attributes[unix.RTA_SRC].Value)
-		route.Group, _ = netip.AddrFromSlice(attributes[unix.RTA_DST].Value)
-		routes[route.Key] = route
 	}
-	return routes, nil
+	return route, silence, table
 }

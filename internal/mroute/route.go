@@ -35,6 +35,7 @@ type route struct {
 	created    deadline.Time
 	lastActive deadline.Time
 	counted    counters // at the last check
+	meter      meter
 }
 
 type routeSet map[*route]struct{}
@@ -86,6 +87,7 @@ func (t *Table) resolve(u upcall) {
 		t.insert(r)
 	}
 	r.stale, r.lastActive, r.counted = true, t.now, counters{}
+	r.meter = newMeter(reading{at: t.now})
 	t.checks.Set(r, t.now.Add(t.checkInterval()))
 	t.update(r)
 	if r.incoming != 0 && r.incoming != r.arrival {

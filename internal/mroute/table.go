@@ -66,7 +66,10 @@ type Route struct {
 	// Packets and Bytes count all that matched, WrongInterface the packets among
 	// them that failed the reverse-path check.
 	Packets, Bytes, WrongInterface uint64
-	Uptime                         time.Duration
+	// StrayedOn is the ifindex on which the kernel last told of such a packet, or 0.
+	StrayedOn int
+	Rate      Rate // of all that matched
+	Uptime    time.Duration
 }
 
 // Statistics describe a Table since its start.
@@ -204,9 +207,6 @@ func (t *Table) Route(now deadline.Time, key Key) (Route, bool) {
 	if err != nil && !errors.Is(err, errNoEntry) {
 		t.fail(err)
 	}
-	if err == nil {
-		r.strays.clearIfFlowing(count)
-	}
 	route := Route{
 		Key:            key,
 		Incoming:       r.incoming,
@@ -214,6 +214,13 @@ func (t *Table) Route(now deadline.Time, key Key) (Route, bool) {
 		Bytes:          count.bytes,
 		WrongInterface: count.wrongInterface,
 		Uptime:         now.Sub(r.created),
+	}
+	if err == nil {
+		r.strays.clearIfFlowing(count)
+		route.Rate = r.meter.read(now, count)
+	}
+	if count.wrongInterface > 0 {
+		route.StrayedOn = r.strays.ifindex
 	}
 	for slot, ifindex := range t.slots {
 		if ifindex != 0 && r.entry.outputs.has(slot) {

@@ -5,8 +5,11 @@ import (
 	"context"
 	"net/netip"
 	"slices"
+	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
@@ -136,9 +139,10 @@ func (s *Server) ListRoutes(
 	if err != nil {
 		return err
 	}
+	var table *mroute.Table
 	keys, err := fetch(stream.Context(), s, func(deadline.Time) []mroute.Key {
-		if routes := s.Engine.Routes(); routes != nil {
-			return routes.Keys()
+		if table = s.Engine.Routes(); table != nil {
+			return table.Keys()
 		}
 		return nil
 	})
@@ -146,9 +150,16 @@ func (s *Server) ListRoutes(
 		return err
 	}
 	keys = slices.DeleteFunc(keys, func(key mroute.Key) bool { return !prefixes.Selects(key.Group) })
+	if len(keys) == 0 {
+		return nil
+	}
+	silences, err := table.Silences()
+	if err != nil {
+		return status.Error(codes.Internal, err.Error())
+	}
 	slices.SortFunc(keys, func(a, b mroute.Key) int { return cmp.Or(a.Group.Compare(b.Group), a.Source.Compare(b.Source)) })
 	for chunk := range slices.Chunk(keys, chunkSize) {
-		routes, err := fetch(stream.Context(), s, func(now deadline.Time) []*mldv1.Route { return s.routes(now, chunk) })
+		routes, err := fetch(stream.Context(), s, func(now deadline.Time) []*mldv1.Route { return s.routes(now, chunk, silences) })
 		if err == nil && len(routes) > 0 {
 			err = stream.Send(&mldv1.ListRoutesResponse{Routes: routes})
 		}
@@ -160,11 +171,15 @@ func (s *Server) ListRoutes(
 }
 
 // routes runs on the loop, because only there can an interface's name be looked up.
-func (s *Server) routes(now deadline.Time, keys []mroute.Key) []*mldv1.Route {
+func (s *Server) routes(now deadline.Time, keys []mroute.Key, silences map[mroute.Key]time.Duration) []*mldv1.Route {
 	name := func(ifindex int) string { return interfaceText(s.Engine.InterfaceName(ifindex)) }
 	var routes []*mldv1.Route
 	for _, key := range keys {
 		if route, ok := s.Engine.Routes().Route(now, key); ok {
+			var sinceLastPacket *durationpb.Duration
+			if silence, ok := silences[key]; ok {
+				sinceLastPacket, route.Rate = durationpb.New(silence), route.Rate.AfterSilence(silence)
+			}
 			routes = append(routes, &mldv1.Route{
 				Source:                key.Source.String(),
 				Group:                 key.Group.String(),
@@ -173,6 +188,11 @@ func (s *Server) routes(now deadline.Time, keys []mroute.Key) []*mldv1.Route {
 				Packets:               route.Packets,
 				Bytes:                 route.Bytes,
 				WrongInterfacePackets: route.WrongInterface,
+				WrongInterface:        name(route.StrayedOn),
+				PacketsPerSecond:      route.Rate.Packets,
+				BitsPerSecond:         route.Rate.Bits,
+				RateWindow:            durationpb.New(route.Rate.Window),
+				SinceLastPacket:       sinceLastPacket,
 				Uptime:                durationpb.New(route.Uptime),
 				Problems:              convertAll(s.Engine.RouteProblems(key), problemProto),
 			})

@@ -727,9 +727,20 @@ type Route struct {
 	// How long the entry has existed.
 	Uptime *durationpb.Duration `protobuf:"bytes,8,opt,name=uptime,proto3" json:"uptime,omitempty"`
 	// Why the stream has no input or no output, and notices about where it goes.
-	Problems      []*Problem `protobuf:"bytes,9,rep,name=problems,proto3" json:"problems,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Problems []*Problem `protobuf:"bytes,9,rep,name=problems,proto3" json:"problems,omitempty"`
+	// Where the last of the wrong-interface packets came in. Empty if that is not known.
+	WrongInterface string `protobuf:"bytes,10,opt,name=wrong_interface,json=wrongInterface,proto3" json:"wrong_interface,omitempty"`
+	// Packets a second that matched the entry. Like the counters, the rates are taken
+	// before the hop limit, the MTU and the firewall can stop a packet.
+	PacketsPerSecond float64 `protobuf:"fixed64,11,opt,name=packets_per_second,json=packetsPerSecond,proto3" json:"packets_per_second,omitempty"`
+	// Bits a second that matched the entry, IPv6 headers included.
+	BitsPerSecond float64 `protobuf:"fixed64,12,opt,name=bits_per_second,json=bitsPerSecond,proto3" json:"bits_per_second,omitempty"`
+	// The time, up to now, over which the rates are averaged. It is a second or more.
+	RateWindow *durationpb.Duration `protobuf:"bytes,13,opt,name=rate_window,json=rateWindow,proto3" json:"rate_window,omitempty"`
+	// The age of the last packet that matched. Absent if none is known.
+	SinceLastPacket *durationpb.Duration `protobuf:"bytes,14,opt,name=since_last_packet,json=sinceLastPacket,proto3" json:"since_last_packet,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Route) Reset() {
@@ -821,6 +832,41 @@ func (x *Route) GetUptime() *durationpb.Duration {
 func (x *Route) GetProblems() []*Problem {
 	if x != nil {
 		return x.Problems
+	}
+	return nil
+}
+
+func (x *Route) GetWrongInterface() string {
+	if x != nil {
+		return x.WrongInterface
+	}
+	return ""
+}
+
+func (x *Route) GetPacketsPerSecond() float64 {
+	if x != nil {
+		return x.PacketsPerSecond
+	}
+	return 0
+}
+
+func (x *Route) GetBitsPerSecond() float64 {
+	if x != nil {
+		return x.BitsPerSecond
+	}
+	return 0
+}
+
+func (x *Route) GetRateWindow() *durationpb.Duration {
+	if x != nil {
+		return x.RateWindow
+	}
+	return nil
+}
+
+func (x *Route) GetSinceLastPacket() *durationpb.Duration {
+	if x != nil {
+		return x.SinceLastPacket
 	}
 	return nil
 }
@@ -1179,7 +1225,7 @@ const file_mld_v1_state_proto_rawDesc = "" +
 	"\aforward\x18\x02 \x01(\bR\aforward\x128\n" +
 	"\n" +
 	"expires_in\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\texpiresIn\x12\x16\n" +
-	"\x06static\x18\x04 \x01(\bR\x06static\"\xdd\x02\n" +
+	"\x06static\x18\x04 \x01(\bR\x06static\"\xdf\x04\n" +
 	"\x05Route\x12\x16\n" +
 	"\x06source\x18\x01 \x01(\tR\x06source\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12-\n" +
@@ -1189,7 +1235,14 @@ const file_mld_v1_state_proto_rawDesc = "" +
 	"\x05bytes\x18\x06 \x01(\x04R\x05bytes\x126\n" +
 	"\x17wrong_interface_packets\x18\a \x01(\x04R\x15wrongInterfacePackets\x121\n" +
 	"\x06uptime\x18\b \x01(\v2\x19.google.protobuf.DurationR\x06uptime\x12+\n" +
-	"\bproblems\x18\t \x03(\v2\x0f.mld.v1.ProblemR\bproblems\"7\n" +
+	"\bproblems\x18\t \x03(\v2\x0f.mld.v1.ProblemR\bproblems\x12'\n" +
+	"\x0fwrong_interface\x18\n" +
+	" \x01(\tR\x0ewrongInterface\x12,\n" +
+	"\x12packets_per_second\x18\v \x01(\x01R\x10packetsPerSecond\x12&\n" +
+	"\x0fbits_per_second\x18\f \x01(\x01R\rbitsPerSecond\x12:\n" +
+	"\vrate_window\x18\r \x01(\v2\x19.google.protobuf.DurationR\n" +
+	"rateWindow\x12E\n" +
+	"\x11since_last_packet\x18\x0e \x01(\v2\x19.google.protobuf.DurationR\x0fsinceLastPacket\"7\n" +
 	"\x15ListInterfacesRequest\x12\x1e\n" +
 	"\n" +
 	"interfaces\x18\x01 \x03(\tR\n" +
@@ -1260,14 +1313,16 @@ var file_mld_v1_state_proto_depIdxs = []int32{
 	14, // 10: mld.v1.Source.expires_in:type_name -> google.protobuf.Duration
 	14, // 11: mld.v1.Route.uptime:type_name -> google.protobuf.Duration
 	4,  // 12: mld.v1.Route.problems:type_name -> mld.v1.Problem
-	3,  // 13: mld.v1.ListInterfacesResponse.interfaces:type_name -> mld.v1.Interface
-	5,  // 14: mld.v1.ListGroupsResponse.groups:type_name -> mld.v1.Group
-	7,  // 15: mld.v1.ListRoutesResponse.routes:type_name -> mld.v1.Route
-	16, // [16:16] is the sub-list for method output_type
-	16, // [16:16] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	14, // 13: mld.v1.Route.rate_window:type_name -> google.protobuf.Duration
+	14, // 14: mld.v1.Route.since_last_packet:type_name -> google.protobuf.Duration
+	3,  // 15: mld.v1.ListInterfacesResponse.interfaces:type_name -> mld.v1.Interface
+	5,  // 16: mld.v1.ListGroupsResponse.groups:type_name -> mld.v1.Group
+	7,  // 17: mld.v1.ListRoutesResponse.routes:type_name -> mld.v1.Route
+	18, // [18:18] is the sub-list for method output_type
+	18, // [18:18] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_mld_v1_state_proto_init() }

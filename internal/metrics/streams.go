@@ -1,0 +1,90 @@
+package metrics
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+
+	"github.com/mld-agent/mld-agent/internal/cause"
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/engine"
+	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mroute"
+)
+
+// streamsPerTurn is how many streams a scrape judges before it lets the loop do other work.
+const streamsPerTurn = 512
+
+// streamCauses are those that the agent knows without watching packets. Each always has a series.
+var streamCauses = []cause.Code{
+	cause.None, cause.InterfaceDown, cause.NoListener, cause.SourceExcluded, cause.Policy, cause.Scope,
+	cause.NotQuerier, cause.NoUpstream, cause.NotArriving, cause.WrongInterface, cause.NoRoute,
+}
+
+type streamCounts [cause.Count]int
+
+// countStreams counts each route under its cause, and each joined group without a route as not arriving.
+func (a Agent) countStreams(interfaces []engine.Interface) (*streamCounts, error) {
+	var (
+		counts streamCounts
+		cursor *mroute.Cursor
+	)
+	for more := true; more; {
+		if err := a.onLoop(func(deadline.Time) {
+			if cursor == nil {
+				cursor = a.Engine.Routes().Cursor()
+			}
+			for range streamsPerTurn {
+				if more = cursor.Next(); !more {
+					return
+				}
+				counts[a.Engine.RouteCause(cursor.Key())]++
+			}
+		}); err != nil {
+			return nil, err
+		}
+	}
+	absent := map[netip.Addr]bool{}
+	for n := range interfaces {
+		if interfaces[n].Groups == 0 {
+			continue
+		}
+		found, err := a.groupsWithoutRoute(interfaces[n].Name)
+		if err != nil {
+			return nil, err
+		}
+		for _, group := range found {
+			absent[group] = true
+		}
+	}
+	counts[cause.NotArriving] += len(absent)
+	return &counts, nil
+}
+
+func (a Agent) groupsWithoutRoute(name string) ([]netip.Addr, error) {
+	var joined, absent []netip.Addr
+	if err := a.onLoop(func(deadline.Time) { joined = a.Engine.GroupAddresses(name) }); err != nil {
+		return nil, err
+	}
+	joined = slices.DeleteFunc(joined, func(group netip.Addr) bool { return !mld.IsRoutable(group) })
+	for turn := range slices.Chunk(joined, streamsPerTurn) {
+		if err := a.onLoop(func(deadline.Time) { turn = slices.DeleteFunc(turn, a.Engine.Routes().HasGroup) }); err != nil {
+			return nil, err
+		}
+		absent = append(absent, turn...)
+	}
+	return absent, nil
+}
+
+func (a Agent) collectStreams(out scrape, interfaces []engine.Interface) error {
+	counts, err := a.countStreams(interfaces)
+	if err != nil {
+		return err
+	}
+	for _, code := range streamCauses {
+		Put(out, streamsByCause, counts[code], causeLabel(code))
+	}
+	return nil
+}
+
+func causeLabel(code cause.Code) string { return cmp.Or(code.String(), "none") }
