@@ -135,6 +135,7 @@ func prepareNamespace() (string, error) {
 	if err := host.Install(
 		host.Need{File: "/sbin/bridge", Package: "iproute2"},
 		host.Need{File: "git", Package: "git"},
+		host.Need{File: "tmux", Package: "tmux"},
 		host.Need{File: "/usr/lib/python3/dist-packages/grpc_tools", Package: "python3-grpc-tools"},
 		host.Need{File: "/usr/lib/python3/dist-packages/grpc", Package: "python3-grpcio"},
 	); err != nil {
