@@ -113,6 +113,7 @@ func (cannedAgent) ListRoutes(_ *mldv1.ListRoutesRequest, s mldv1.MldService_Lis
 	return s.Send(&mldv1.ListRoutesResponse{Routes: []*mldv1.Route{{
 		Source: "2001:db8::a", Group: "ff3e::1", IncomingInterface: "wan0",
 		Packets: 3, Bytes: 300, WrongInterfacePackets: 1, Uptime: durationpb.New(time.Hour),
+		WrongInterface: "lan1", PacketsPerSecond: 1.5, BitsPerSecond: 1200, RateWindow: durationpb.New(2 * time.Second), SinceLastPacket: durationpb.New(time.Second),
 		Problems: []*mldv1.Problem{{Cause: "policy", Detail: "lan0 forbids it", Cure: "change deny"}},
 	}}})
 }

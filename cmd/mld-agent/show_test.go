@@ -53,11 +53,25 @@ wan0       ff3e::1  include  2001:db8::a,2001:db8::b`,
 		"show joins --json": `{"joins":[{"interface":"wan0","group":"ff1e::1","mode":"exclude","sources":[]},` +
 			`{"interface":"wan0","group":"ff3e::1","mode":"include","sources":["2001:db8::a","2001:db8::b"]}]}`,
 		"show routes": `
-SOURCE       GROUP    IN    OUT  PACKETS  BYTES  WRONG-IF  UPTIME  NOTES
-2001:db8::a  ff3e::1  wan0  -    3        300    1         1h0m0s  policy: lan0 forbids it; change deny`,
+SOURCE       GROUP    IN    OUT  PKT/S  BIT/S  LAST
+2001:db8::a  ff3e::1  wan0  -    1.5    1.2k   1s
+
+ff3e::1 from 2001:db8::a
+  policy: lan0 forbids it
+    change deny
+  packets dropped for arriving on another interface: 1, last on lan1`,
+		"show routes --detail": `
+SOURCE       GROUP    IN    OUT  PKT/S  BIT/S  LAST  WINDOW  PACKETS  BYTES  WRONG-IF  UPTIME
+2001:db8::a  ff3e::1  wan0  -    1.5    1.2k   1s    2s      3        300    1         1h0m0s
+
+ff3e::1 from 2001:db8::a
+  policy: lan0 forbids it
+    change deny
+  packets dropped for arriving on another interface: 1, last on lan1`,
 		"show routes --json": `{"routes":[{"source":"2001:db8::a","group":"ff3e::1","incoming_interface":"wan0","outgoing_interfaces":[],` +
 			`"packets":3,"bytes":300,"wrong_interface_packets":1,"uptime_seconds":3600,` +
-			`"problems":[{"cause":"policy","detail":"lan0 forbids it","cure":"change deny"}]}]}`,
+			`"problems":[{"cause":"policy","detail":"lan0 forbids it","cure":"change deny"}],"wrong_interface":"lan1",` +
+			`"packets_per_second":1.5,"bits_per_second":1200,"rate_window_seconds":2,"since_last_packet_seconds":1}]}`,
 		"show statistics": `
 AGENT
   instance_id           a1
