@@ -11,7 +11,10 @@ import (
 )
 
 func newCheckCommand() *cobra.Command {
-	var asYAML, asJSON bool
+	var (
+		asYAML, asJSON bool
+		path           string
+	)
 	cmd := &cobra.Command{
 		Use:   "check FILE",
 		Short: "Check a configuration file",
@@ -19,13 +22,22 @@ func newCheckCommand() *cobra.Command {
 if there is one. It takes the flags of run, and needs no privileges.`,
 		Example: `  mld-agent check /etc/mld-agent/mld-agent.yaml
   mld-agent check --print mld-agent.yaml --query-interval 60s`,
-		Args: cobra.ExactArgs(1),
+		Args: cobra.MaximumNArgs(1),
 	}
+	cmd.Flags().StringVarP(&path, "config", "c", "", "the `file` to check, as run takes it")
 	cmd.Flags().BoolVar(&asYAML, "print", false, "print the settings that result, as YAML")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the errors, or the settings that result, as JSON")
 	loader := addConfigFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		path, out := args[0], cmd.OutOrStdout()
+		if len(args) == 1 {
+			if cmd.Flags().Changed("config") {
+				return usageError("give FILE or --config, not both")
+			}
+			path = args[0] // It also wins over the variable.
+		} else if path == "" {
+			return usageError("no file given: check accepts 1 argument, or --config FILE")
+		}
+		out := cmd.OutOrStdout()
 		c, err := loader.Load(path)
 		invalid, isInvalid := errors.AsType[*config.InvalidError](err)
 		switch {

@@ -11,25 +11,35 @@ import (
 	"github.com/mld-agent/mld-agent/client"
 )
 
-// sendCommand makes one call that changes the agent, and prints the outcome.
-type order func(context.Context, mldv1.MldServiceClient) (outcome string, err error)
+// order makes one call that changes the agent, and returns the outcome to print.
+type order func(context.Context, mldv1.MldServiceClient, selection) (outcome string, err error)
 
-func newOrderCommand(cmd *cobra.Command, give order, filters ...func(*cobra.Command)) *cobra.Command {
-	var target agentTarget
-	cmd.Args, cmd.ValidArgsFunction = cobra.NoArgs, cobra.NoFileCompletions
+// errNothingCleared is the start of the error for an order that selects no interface.
+var errNothingCleared = errors.New("nothing was cleared")
+
+func newOrderCommand(cmd *cobra.Command, by selectors, give order) *cobra.Command {
+	var (
+		target   agentTarget
+		selected selection
+	)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		return target.call(func(agent *client.Client) error {
-			outcome, err := give(cmd.Context(), agent.API())
+			outcome, err := give(cmd.Context(), agent.API(), selected)
+			if len(selected.interfaces) > 0 && (err == nil || errors.Is(err, errNothingCleared)) {
+				explainEmpty(cmd, agent.API(), selected, nil) // It speaks only of a name that matches nothing.
+			}
 			if err == nil {
 				_, err = fmt.Fprintln(cmd.OutOrStdout(), outcome)
 			}
 			return err
 		})
 	}
-	for _, addFilter := range filters {
-		addFilter(cmd)
+	if by == 0 {
+		cmd.Args, cmd.ValidArgsFunction = cobra.NoArgs, cobra.NoFileCompletions
+		target.addTo(cmd)
+	} else {
+		selected.addTo(cmd, by, &target)
 	}
-	target.addTo(cmd)
 	return cmd
 }
 
@@ -40,20 +50,16 @@ func newReloadCommand() *cobra.Command {
 		Long: `Have a running agent read its configuration file again, as SIGHUP does, and wait
 for the outcome. If the file has errors they are printed, and nothing changes.`,
 		Example: "  mld-agent reload",
-	}, func(ctx context.Context, api mldv1.MldServiceClient) (string, error) {
+	}, 0, func(ctx context.Context, api mldv1.MldServiceClient, _ selection) (string, error) {
 		_, err := api.Reload(ctx, &mldv1.ReloadRequest{})
 		return "reloaded", err
 	})
 }
 
 func newClearCommand() *cobra.Command {
-	var (
-		interfaces interfaceFilter
-		groups     groupFilter
-	)
-	requireMatch := func(selected uint64, err error) error {
-		if err == nil && selected == 0 && len(interfaces) > 0 {
-			return errors.New("nothing was cleared: no interface of the agent matches " + interfaces.String())
+	requireMatch := func(s selection, matched uint64, err error) error {
+		if err == nil && matched == 0 && len(s.interfaces) > 0 {
+			return fmt.Errorf("%w: no interface of the agent matches %v", errNothingCleared, &s.interfaces)
 		}
 		return err
 	}
@@ -67,20 +73,21 @@ func newClearCommand() *cobra.Command {
 		Short: "Forget learned groups, and query for them at once",
 		Long: `Forget learned groups, and query for them at once. Their traffic stops until a
 listener answers. Static groups stay.`,
-		Example: "  mld-agent clear groups\n  mld-agent clear groups --interface lan0 --group ff3e::/32",
-	}, func(ctx context.Context, api mldv1.MldServiceClient) (string, error) {
-		cleared, err := api.ClearGroups(ctx, &mldv1.ClearGroupsRequest{Interfaces: interfaces, GroupPrefixes: groups.texts()})
+		Example: "  mld-agent clear groups\n  mld-agent clear groups lan0 ff3x::/32",
+	}, byInterface|byGroup, func(ctx context.Context, api mldv1.MldServiceClient, s selection) (string, error) {
+		cleared, err := api.ClearGroups(ctx, &mldv1.ClearGroupsRequest{Interfaces: s.interfaces, GroupPrefixes: s.groups.texts()})
 		return "cleared " + countOf(cleared.GetGroups(), "group") + " on " + countOf(cleared.GetInterfaces(), "interface"),
-			requireMatch(cleared.GetInterfaces(), err)
-	}, interfaces.addTo, groups.addTo))
+			requireMatch(s, cleared.GetInterfaces(), err)
+	}))
 	cmd.AddCommand(newOrderCommand(&cobra.Command{
 		Use:     "statistics",
+		Aliases: []string{"stats", "counters"},
 		Short:   "Zero the packet counters of interfaces",
 		Example: "  mld-agent clear statistics\n  mld-agent clear statistics --interface 'lan*'",
-	}, func(ctx context.Context, api mldv1.MldServiceClient) (string, error) {
-		cleared, err := api.ClearStatistics(ctx, &mldv1.ClearStatisticsRequest{Interfaces: interfaces})
-		return "cleared the counters of " + countOf(cleared.GetInterfaces(), "interface"), requireMatch(cleared.GetInterfaces(), err)
-	}, interfaces.addTo))
+	}, byInterface, func(ctx context.Context, api mldv1.MldServiceClient, s selection) (string, error) {
+		cleared, err := api.ClearStatistics(ctx, &mldv1.ClearStatisticsRequest{Interfaces: s.interfaces})
+		return "cleared the counters of " + countOf(cleared.GetInterfaces(), "interface"), requireMatch(s, cleared.GetInterfaces(), err)
+	}))
 	return cmd
 }
 

@@ -30,7 +30,7 @@ type emptyReasons func(ctx context.Context, api mldv1.MldServiceClient, selected
 func explainEmpty(cmd *cobra.Command, api mldv1.MldServiceClient, s selection, why emptyReasons) {
 	ctx, cancel := context.WithTimeout(cmd.Context(), explainPatience)
 	defer cancel()
-	all, err := listInterfaces(ctx, api, nil)
+	all, err := listInterfaces(ctx, api)
 	if err != nil {
 		return
 	}
@@ -44,8 +44,8 @@ func explainEmpty(cmd *cobra.Command, api mldv1.MldServiceClient, s selection, w
 	}
 }
 
-func listInterfaces(ctx context.Context, api mldv1.MldServiceClient, patterns []string) ([]*mldv1.Interface, error) {
-	stream, err := api.ListInterfaces(ctx, &mldv1.ListInterfacesRequest{Interfaces: patterns})
+func listInterfaces(ctx context.Context, api mldv1.MldServiceClient) ([]*mldv1.Interface, error) {
+	stream, err := api.ListInterfaces(ctx, &mldv1.ListInterfacesRequest{})
 	if err != nil {
 		return nil, err
 	}
@@ -84,6 +84,9 @@ func unmatchedInterfaces(patterns []string, all []*mldv1.Interface) (reasons []s
 		if near := slices.MinFunc(names, func(a, b string) int { return distance(a) - distance(b) }); distance(near) <= 2 {
 			hint = fmt.Sprintf("did you mean %q?", near)
 		}
+		if pattern == "json" || pattern == "detail" { // Other routers take these as plain words.
+			hint = "did you mean --" + pattern + "?"
+		}
 		reasons = append(reasons, fmt.Sprintf("the agent has no interface %q; %s", pattern, hint))
 	}
 	return reasons
@@ -118,13 +121,42 @@ func stateText(s *mldv1.InterfaceStatus) string {
 	return text
 }
 
-func whyNoRoutes(ctx context.Context, api mldv1.MldServiceClient, _ []*mldv1.Interface) []string {
+func whyNoListeners(ctx context.Context, api mldv1.MldServiceClient, selected []*mldv1.Interface) []string {
+	reasons := whyNoGroups(ctx, api, selected)
+	if names, err := untrackedInterfaces(ctx, api, selected); err == nil && len(names) > 0 {
+		off := "tracking is off on " + strings.Join(firstFew(names), ", ") + "; set explicit-tracking: true, or see 'show groups'"
+		reasons = slices.Insert(reasons, 0, off)
+	}
+	return reasons
+}
+
+func whyNoJoins(_ context.Context, _ mldv1.MldServiceClient, selected []*mldv1.Interface) []string {
+	if !slices.ContainsFunc(selected, func(i *mldv1.Interface) bool { return i.GetStatus().GetUpstream() }) {
+		return []string{"the agent joins only on an upstream or for 'mld-agent join'; 'show groups' lists what hosts have joined"}
+	}
+	return whichAreNotUp(selected)
+}
+
+func whichAreNotUp(selected []*mldv1.Interface) (reasons []string) {
+	for _, i := range selected {
+		if i.GetStatus().GetState() != mldv1.InterfaceStatus_STATE_UP {
+			reasons = append(reasons, stateText(i.GetStatus()))
+		}
+	}
+	return reasons
+}
+
+func whyNoHistory(_ context.Context, _ mldv1.MldServiceClient, selected []*mldv1.Interface) []string {
+	return append(whichAreNotUp(selected), "no such event is among the latest that the agent has kept since it started")
+}
+
+func whyNoRoutes(ctx context.Context, api mldv1.MldServiceClient, selected []*mldv1.Interface) []string {
 	switch stats, err := api.GetStatistics(ctx, &mldv1.GetStatisticsRequest{}); {
 	case err != nil:
 		return nil
 	case !stats.GetForwarding().GetEnabled():
 		return []string{"forwarding is off, so the agent makes no routes; 'ip -6 mroute' shows those of a PIM daemon"}
 	default:
-		return []string{"no such stream is arriving: a route is made when its first packet comes"}
+		return append(whichAreNotUp(selected), "no route matches; one is made when the first packet of a stream arrives")
 	}
 }

@@ -16,6 +16,10 @@ func addSocketFlag(cmd *cobra.Command, socket *string) {
 	cmd.Flags().StringVar(socket, "socket", client.DefaultSocket, "`path` of the agent's API socket")
 }
 
+func addDetailFlag(cmd *cobra.Command, detail *bool) {
+	cmd.Flags().BoolVar(detail, "detail", false, "print every column, however wide the table becomes")
+}
+
 // interfaceFilter is the value of a repeatable --interface filter.
 type interfaceFilter []string
 

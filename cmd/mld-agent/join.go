@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -16,15 +16,15 @@ import (
 )
 
 type joinRequest struct {
-	iface                    string
+	interfaces               []string
 	groups, include, exclude []netip.Addr
 }
 
 func newJoinCommand() *cobra.Command {
 	var (
-		request          joinRequest
-		target           agentTarget
-		include, exclude []string
+		request                              joinRequest
+		target                               agentTarget
+		interfaces, include, source, exclude []string
 	)
 	cmd := &cobra.Command{
 		Use:   "join --interface NAME GROUP...",
@@ -34,15 +34,15 @@ func newJoinCommand() *cobra.Command {
 This asks the network for the traffic. It delivers none to a local application,
 which must join with a socket of its own.`,
 		Example: `  mld-agent join --interface wan0 ff1e::1
-  mld-agent join --interface wan0 ff3e::8000:1 --include 2001:db8::a
+  mld-agent join wan0 ff3e::8000:1 --include 2001:db8::a
   mld-agent join --interface wan0 ff1e::1 --exclude 2001:db8::b`,
 		ValidArgsFunction: cobra.NoFileCompletions,
-		RunE: func(cmd *cobra.Command, groups []string) error {
-			if err := request.parse(groups, include, exclude); err != nil {
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := request.parse(args, interfaces, slices.Concat(include, source), exclude); err != nil {
 				return err
 			}
 			err := target.call(func(agent *client.Client) error {
-				return request.holdJoin(cmd.Context(), agent, cmd.OutOrStdout(), cmd.ErrOrStderr())
+				return request.holdJoin(cmd, agent)
 			})
 			if errors.Is(cmd.Context().Err(), context.Canceled) {
 				return nil // a signal is the way to end it
@@ -50,16 +50,42 @@ which must join with a socket of its own.`,
 			return err
 		},
 	}
-	cmd.Flags().StringVarP(&request.iface, "interface", "i", "", "`name` of one of the agent's interfaces")
+	cmd.Flags().StringArrayVarP(&interfaces, "interface", "i", nil, "`name` of one of the agent's interfaces (repeatable, or with commas)")
 	cmd.Flags().StringArrayVar(&include, "include", nil, "listen only to this `source` (repeatable)")
+	cmd.Flags().StringArrayVarP(&source, "source", "s", nil, "listen only to this `source`, as --include does")
 	cmd.Flags().StringArrayVar(&exclude, "exclude", nil, "listen to all but this `source` (repeatable)")
 	target.addTo(cmd)
 	return cmd
 }
 
-func (r *joinRequest) parse(groups, include, exclude []string) (err error) {
+// sortArguments tells interfaces from groups, and takes the zones off the groups.
+func sortArguments(args, interfaceLists []string) (interfaces, groups []string, err error) {
+	var s selection
+	for _, list := range interfaceLists {
+		err = errors.Join(err, s.interfaces.Set(list))
+	}
+	addGroup := func(text string) error {
+		groups = append(groups, text)
+		return nil
+	}
+	for _, arg := range args {
+		if _, notAddress := netip.ParseAddr(arg); notAddress != nil && !strings.Contains(arg, ":") {
+			err = errors.Join(err, s.interfaces.Set(arg))
+		} else {
+			err = errors.Join(err, s.addAddresses(arg, addGroup))
+		}
+	}
+	err = errors.Join(err, s.selectZone())
+	return s.interfaces, groups, err
+}
+
+func (r *joinRequest) parse(args, interfaceLists, include, exclude []string) error {
+	interfaces, groups, err := sortArguments(args, interfaceLists)
+	r.interfaces = interfaces
 	switch {
-	case r.iface == "":
+	case err != nil:
+		return usageError("%w", err)
+	case len(interfaces) == 0:
 		return usageError("no interface given: name one with --interface")
 	case len(groups) == 0:
 		return usageError("no group given")
@@ -97,24 +123,27 @@ func parseAddresses(lists []string, valid func(netip.Addr) bool, kind string) ([
 	return addresses, nil
 }
 
-// holdJoin joins, and stays until ctx ends or the agent goes.
-func (r *joinRequest) holdJoin(ctx context.Context, agent *client.Client, out, stderr io.Writer) error {
-	socket, err := agent.OpenSocket(ctx)
+// holdJoin joins, and stays until the command is stopped or the agent goes.
+func (r *joinRequest) holdJoin(cmd *cobra.Command, agent *client.Client) error {
+	socket, err := agent.OpenSocket(cmd.Context())
 	if err != nil {
 		return err
 	}
 	defer socket.Close()
-	socket.OnWarning(func(warning string) { _, _ = fmt.Fprintln(stderr, "mld-agent: warning:", warning) })
+	socket.OnWarning(func(warning string) { cmd.PrintErrln("mld-agent: warning:", warning) })
 	join, sources := socket.Join, r.exclude
 	if len(r.include) > 0 {
 		join, sources = socket.JoinSources, r.include
 	}
-	for _, group := range r.groups {
-		if err := join(r.iface, group, sources...); err != nil {
-			return fmt.Errorf("cannot join %v: %w", group, plainAgentError(err))
-		}
-		if _, err := fmt.Fprintf(out, "joined %v on %s\n", group, r.iface); err != nil {
-			return err
+	for _, name := range r.interfaces {
+		for _, group := range r.groups {
+			if err := join(name, group, sources...); err != nil {
+				explainEmpty(cmd, agent.API(), selection{interfaces: interfaceFilter{name}}, nil) // In case the name is mistyped.
+				return fmt.Errorf("cannot join %v: %w", group, plainAgentError(err))
+			}
+			if _, err := fmt.Fprintf(cmd.OutOrStdout(), "joined %v on %s\n", group, name); err != nil {
+				return err
+			}
 		}
 	}
 	return fmt.Errorf("the agent has gone, and the joins with it: %w", plainAgentError(socket.Wait()))

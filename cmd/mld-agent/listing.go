@@ -4,19 +4,13 @@ import (
 	"bufio"
 	"cmp"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"iter"
-	"strings"
-	"text/tabwriter"
 	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
 )
-
-// tableBlockRows bounds the rows that are held in memory to be aligned.
-const tableBlockRows = 10_000
 
 // listing prints a list of any length as a table or as one JSON object.
 type listing[Item any] struct {
@@ -83,35 +77,6 @@ func (l listing[Item]) printJSON(out io.Writer, items iter.Seq2[Item, error]) er
 	}
 	_, _ = w.WriteString("]}\n")
 	return w.Flush()
-}
-
-// textTable aligns columns, and shows an empty cell as "-".
-type textTable struct {
-	buffer  *bufio.Writer
-	aligner *tabwriter.Writer
-	rows    int
-	err     error
-}
-
-func newTextTable(out io.Writer) *textTable {
-	buffer := bufio.NewWriter(out)
-	return &textTable{buffer: buffer, aligner: tabwriter.NewWriter(buffer, 0, 0, 2, ' ', 0)}
-}
-
-func (t *textTable) row(cells ...any) {
-	texts := make([]string, len(cells))
-	for i, cell := range cells {
-		texts[i] = cmp.Or(fmt.Sprint(cell), "-")
-	}
-	_, err := fmt.Fprintln(t.aligner, strings.Join(texts, "\t"))
-	t.err = cmp.Or(t.err, err)
-	if t.rows++; t.rows%tableBlockRows == 0 {
-		t.err = t.flush()
-	}
-}
-
-func (t *textTable) flush() error {
-	return cmp.Or(t.err, errors.Join(t.aligner.Flush(), t.buffer.Flush()))
 }
 
 // durationCell is empty for a duration that the agent did not send.

@@ -66,10 +66,10 @@ has the kernel forward those groups, and streams every change over gRPC.`,
 // execute runs one command line and returns its exit status.
 func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	root := newRootCommand()
-	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
 	root.InitDefaultCompletionCmd(args...)
+	root.SetArgs(spellOut(root, args))
 	markUsageErrors(root)
 	var variables []string
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) (err error) {

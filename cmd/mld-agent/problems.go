@@ -28,3 +28,13 @@ func problemText(p *mldv1.Problem) string {
 	}
 	return text
 }
+
+// noteProblems puts each problem below the last row, with its cure on a line of its own.
+func (t *textTable) noteProblems(problems []*mldv1.Problem) {
+	for _, p := range problems {
+		t.note(problemText(&mldv1.Problem{Cause: p.GetCause(), Detail: p.GetDetail()}))
+		if p.GetCure() != "" {
+			t.note("cure: " + p.GetCure())
+		}
+	}
+}

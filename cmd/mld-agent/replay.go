@@ -34,7 +34,7 @@ var clientReasons = [...]client.Reason{
 var errInterrupted = errors.New("interrupted")
 
 func newReplayCommand() *cobra.Command {
-	var asJSON bool
+	var asJSON, detail bool
 	cmd := &cobra.Command{
 		Use:   "replay CAPTURE",
 		Short: "Explain the joins and leaves in a packet capture",
@@ -52,6 +52,7 @@ flags. Give the others as the link's router has them.`,
 		Args: cobra.ExactArgs(1),
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the changes as watch --json does, and drops on standard error")
+	addDetailFlag(cmd, &detail)
 	loadConfig := addReplayFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		settings, err := loadConfig()
@@ -69,7 +70,7 @@ flags. Give the others as the link's router has them.`,
 		}
 		input, stop := interruptible(cmd.Context(), input)
 		defer stop()
-		printer := replayPrinter{out: cmd.OutOrStdout(), stderr: cmd.ErrOrStderr(), json: asJSON}
+		printer := replayPrinter{out: cmd.OutOrStdout(), stderr: cmd.ErrOrStderr(), json: asJSON, detail: detail}
 		switch err := printer.replay(input, settings); {
 		case errors.Is(err, errInterrupted):
 			return errInterrupted

@@ -14,8 +14,8 @@ import (
 )
 
 type replayPrinter struct {
-	out, stderr io.Writer
-	json        bool
+	out, stderr  io.Writer
+	json, detail bool
 }
 
 func (p replayPrinter) replay(input io.Reader, settings router.Config) error {
@@ -30,7 +30,7 @@ func (p replayPrinter) replay(input io.Reader, settings router.Config) error {
 	}
 	result, err := replay.Run(frames, settings, p.printEvent)
 	if !p.json {
-		if printErr := printReplayResult(p.out, result); err == nil {
+		if printErr := printReplayResult(p.out, result, p.detail); err == nil {
 			err = printErr
 		}
 	} else {
@@ -92,7 +92,7 @@ func watchEvent(event replay.Event) client.Event {
 	return converted
 }
 
-func printReplayResult(out io.Writer, result replay.Result) error {
+func printReplayResult(out io.Writer, result replay.Result, detail bool) error {
 	var summary strings.Builder
 	fmt.Fprintf(&summary, "\n%s, %s, %d dropped, %s ignored", countOf(uint64(result.Frames), "frame"),
 		countOf(uint64(result.Packets), "MLD packet"), result.Dropped, countOf(uint64(result.Ignored), "record"))
@@ -119,10 +119,10 @@ func printReplayResult(out io.Writer, result replay.Result) error {
 	}
 	table := newTextTable(out)
 	table.row()
-	table.row(groupHeader...)
+	table.row(groupColumns.cells(detail)...)
 	for _, link := range result.Links {
 		for _, group := range link.Groups {
-			groupCellsFromReplay(link.Name, group).addRows(table)
+			groupCellsFromReplay(link.Name, group).addRows(table, detail)
 		}
 	}
 	return table.flush()

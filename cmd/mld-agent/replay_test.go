@@ -72,9 +72,9 @@ func TestReplayOutput(t *testing.T) {
 6 frames, 6 MLD packets, 1 dropped, 0 records ignored
 capture at the last frame: querier fe80::1, 1 group
 
-INTERFACE  GROUP    MODE     SOURCE       FORWARD  EXPIRES  UPTIME  MLD  REPORTER
-capture    ff1e::1  exclude  *            yes      4m0s     20s     v2   fe80::a
-capture    ff1e::1  exclude  2001:db8::b  no       -        20s     v2   fe80::a
+INTERFACE  GROUP    SOURCE           UPTIME  EXPIRES  MLD
+capture    ff1e::1  any source       20s     4m0s     v2
+capture    ff1e::1  not 2001:db8::b  20s     -        v2
 `, ""},
 		"replay --json": {`{"op":"synced"}
 {"op":"+","interface":"capture","group":"ff02::fb","source":"*","host":"fe80::a"}

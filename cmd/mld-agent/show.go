@@ -47,11 +47,11 @@ var showSubjects = []showSubject{
 	},
 	{
 		name: "listeners", short: "List the hosts that explicit tracking knows", example: "ff1e::1 --json",
-		by: byInterface | byGroup | bySource | byHost, hasDetail: true, run: showListeners, whyEmpty: whyNoGroups,
+		by: byInterface | byGroup | bySource | byHost, hasDetail: true, run: showListeners, whyEmpty: whyNoListeners,
 	},
 	{
 		name: "joins", short: "List the groups that the agent asks the network for", example: "wan0",
-		by: byInterface | byGroup | bySource, run: showJoins,
+		by: byInterface | byGroup | bySource, run: showJoins, whyEmpty: whyNoJoins,
 	},
 	{
 		name: "routes", aliases: []string{"mroutes"}, short: "List the kernel's multicast forwarding entries", example: "ff1e::1 --json",
@@ -60,6 +60,14 @@ var showSubjects = []showSubject{
 	{
 		name: "statistics", aliases: []string{"stats", "counters"}, short: "Print packet, drop and forwarding counters", example: "lan0 --json",
 		by: byInterface, run: showStatistics,
+	},
+	{
+		name: "history", aliases: []string{"events"}, short: "List the latest joins, leaves, refusals and querier changes", example: "lan0 ff1e::1",
+		by: byInterface | byGroup | bySource | byHost, hasDetail: true, run: showHistory, whyEmpty: whyNoHistory,
+	},
+	{
+		name: "config", aliases: []string{"configuration", "running-config"}, short: "Print the settings in force", example: "lan0 --json",
+		by: byInterface, run: showConfig,
 	},
 }
 
@@ -97,7 +105,7 @@ func (s showSubject) command() *cobra.Command {
 	}
 	cmd.Flags().BoolVar(&request.json, "json", false, "print one JSON object instead of text")
 	if s.hasDetail {
-		cmd.Flags().BoolVar(&request.detail, "detail", false, "print every column, however wide the table becomes")
+		addDetailFlag(cmd, &request.detail)
 	}
 	request.addTo(cmd, s.by, &target)
 	return cmd
@@ -137,17 +145,9 @@ func (t *agentTarget) completeInterfaces(cmd *cobra.Command, _ []string, _ strin
 	defer cancel()
 	var names []cobra.Completion
 	err := t.call(func(agent *client.Client) error {
-		stream, err := agent.API().ListInterfaces(ctx, &mldv1.ListInterfacesRequest{})
-		if err != nil {
-			return err
-		}
-		for item, err := range streamItems(stream, (*mldv1.ListInterfacesResponse).GetInterfaces) {
-			if err != nil {
-				return err
-			}
-			names = append(names, item.GetStatus().GetName())
-		}
-		return nil
+		interfaces, err := listInterfaces(ctx, agent.API())
+		names = interfaceNames(interfaces)
+		return err
 	})
 	if err != nil {
 		cobra.CompDebugln(err.Error(), false)

@@ -15,6 +15,9 @@ func showStatistics(ctx context.Context, r showRequest) error {
 	if err != nil {
 		return err
 	}
+	if len(stats.GetInterfaces()) == 0 {
+		defer r.explainEmpty()
+	}
 	if r.json {
 		return json.NewEncoder(r.out).Encode(statisticsObject(stats))
 	}

@@ -16,12 +16,12 @@ func TestShowOutput(t *testing.T) {
 	socket := cannedAgent{}.serve(t)
 	for line, want := range map[string]string{
 		"show groups": `
-INTERFACE  GROUP    MODE     SOURCE       FORWARD  EXPIRES  UPTIME  MLD  REPORTER
-lan0       ff1e::1  exclude  *            yes      1m0s     1.5s    v2   fe80::2
-lan0       ff1e::1  exclude  2001:db8::b  no       -        1.5s    v2   fe80::2
-lan0       ff1e::2  exclude  *            yes      -        -       v1   -
-lan1       ff3e::1  include  2001:db8::a  yes      1m0s     -       v2   -
-lan1       ff3e::2  include  2001:db8::a  yes      static   -       v2   -`,
+INTERFACE  GROUP    SOURCE           UPTIME  EXPIRES  MLD
+lan0       ff1e::1  any source       1.5s    1m0s     v2
+lan0       ff1e::1  not 2001:db8::b  1.5s    -        v2
+lan0       ff1e::2  any source       -       -        v1
+lan1       ff3e::1  2001:db8::a      -       1m0s     v2
+lan1       ff3e::2  2001:db8::a      -       static   v2`,
 		"show groups --json": `{"groups":[` +
 			`{"interface":"lan0","group":"ff1e::1","mode":"exclude","sources":[{"address":"2001:db8::b","forward":false}],` +
 			`"uptime_seconds":1.5,"expires_in_seconds":60,"version":2,"last_reporter":"fe80::2"},` +
@@ -32,14 +32,16 @@ lan1       ff3e::2  include  2001:db8::a  yes      static   -       v2   -`,
 			`{"interface":"lan1","group":"ff3e::2","mode":"include","sources":[{"address":"2001:db8::a","forward":true,"static":true}],` +
 			`"uptime_seconds":0,"version":2,"last_reporter":"","static":true}]}`,
 		"show listeners": `
-INTERFACE  GROUP    LISTENER  MODE     EXPIRES  UPTIME  MLD  SOURCES
-lan0       ff3e::1  fe80::2   include  1m0s     1s      v2   2001:db8::a`,
+INTERFACE  GROUP    LISTENER  SOURCE
+lan0       ff3e::1  fe80::2   2001:db8::a`,
 		"show listeners --json": `{"listeners":[{"interface":"lan0","group":"ff3e::1","address":"fe80::2","mode":"include",` +
 			`"sources":["2001:db8::a"],"uptime_seconds":1,"expires_in_seconds":60,"version":2}]}`,
 		"show interfaces": `
-INTERFACE  STATE  MLD  ADDRESS  QUERIER  INTERVAL  GROUPS  SOURCES  FORWARDING  NOTES
-lan0       up     v2   fe80::1  self     2m5s      4       5        no          listeners: 9; learning; no free MIF
-wan0       up     v1   fe80::2  -        -         0       0        no          upstream, joins: 6`,
+INTERFACE  STATE         ROLE      QUERIER  MLD  GROUPS
+lan0       up, learning  querier   fe80::1  v2   4
+  cannot forward: no free MIF
+wan0       up            upstream  -        v1   6
+  no query heard yet`,
 		"show interfaces --json": `{"interfaces":[{"name":"lan0","index":7,"state":"up","detail":"","address":"fe80::1","querier":"fe80::1",` +
 			`"is_querier":true,"learning":true,"version":2,"mtu":1500,"robustness":3,"query_interval_seconds":125,` +
 			`"query_response_interval_seconds":10,"groups":4,"sources":5,"forwarding":false,"forwarding_error":"no free MIF",` +
@@ -47,9 +49,10 @@ wan0       up     v1   fe80::2  -        -         0       0        no          
 			`"is_querier":false,"learning":false,"version":1,"mtu":0,"robustness":0,"query_interval_seconds":0,` +
 			`"query_response_interval_seconds":0,"groups":0,"sources":0,"forwarding":false,"forwarding_error":"","upstream":true,"joins":6,"listeners":0,"passive":false,"failed_over":false,"problems":[]}]}`,
 		"show joins": `
-INTERFACE  GROUP    MODE     SOURCES
-wan0       ff1e::1  exclude  -
-wan0       ff3e::1  include  2001:db8::a,2001:db8::b`,
+INTERFACE  GROUP    SOURCE
+wan0       ff1e::1  any source
+wan0       ff3e::1  2001:db8::a
+wan0       ff3e::1  2001:db8::b`,
 		"show joins --json": `{"joins":[{"interface":"wan0","group":"ff1e::1","mode":"exclude","sources":[]},` +
 			`{"interface":"wan0","group":"ff3e::1","mode":"include","sources":["2001:db8::a","2001:db8::b"]}]}`,
 		"show routes": `

@@ -40,16 +40,23 @@ func markUsageErrors(cmd *cobra.Command) {
 
 func rejectSubcommand(cmd *cobra.Command, args []string) error {
 	if len(args) == 0 {
-		var names []string
-		for _, sub := range cmd.Commands() {
-			if sub.IsAvailableCommand() {
-				names = append(names, sub.Name())
-			}
-		}
-		return usageError("missing command: one of %s", strings.Join(names, ", "))
+		return usageError("missing command: one of %s", commandNames(cmd.Commands()))
+	}
+	if matches := subcommandsFor(cmd, args[0]); len(matches) > 1 {
+		return usageError("%q is short for more than one command: %s", args[0], commandNames(matches))
 	}
 	if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
 		return usageError("unknown command %q; did you mean %q?", args[0], near[0])
 	}
 	return usageError("unknown command %q", args[0])
+}
+
+func commandNames(commands []*cobra.Command) string {
+	var names []string
+	for _, cmd := range commands {
+		if cmd.IsAvailableCommand() {
+			names = append(names, cmd.Name())
+		}
+	}
+	return strings.Join(names, ", ")
 }

@@ -19,7 +19,7 @@ func TestCommandLineExitStatus(t *testing.T) {
 		{"completion bash", 0, "bash completion"},
 		{"completion dos", exitUsage, `unknown command "dos"`},
 		{"wach", exitUsage, `did you mean "watch"?`},
-		{"show", exitUsage, "missing command: one of groups, "},
+		{"show", exitUsage, "missing command: one of config, groups, "},
 		{"show grops", exitUsage, `did you mean "groups"?`},
 		{"show groups 239.1.1.1" + absent, exitUsage, "IPv4"},
 		{"watch --jsn" + absent, exitUsage, "unknown flag: --jsn\nRun 'mld-agent watch --help'"},

@@ -2,22 +2,28 @@ package main
 
 import (
 	"bufio"
+	"context"
 	"encoding/json"
 	"fmt"
 	"io"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/client"
+	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
 func newWatchCommand() *cobra.Command {
 	var (
-		target  agentTarget
-		asJSON  bool
-		options client.WatchOptions
+		target   agentTarget
+		asJSON   bool
+		options  client.WatchOptions
+		selected selection
 	)
 	cmd := &cobra.Command{
 		Use:   "watch",
@@ -27,16 +33,16 @@ func newWatchCommand() *cobra.Command {
 If the agent restarts, watch says so on standard error, reconnects and prints
 only the differences, so replaying its output always gives the right state.`,
 		Example: `  mld-agent watch
-  mld-agent watch --interface 'lan*' --group ff3e::/32
+  mld-agent watch 'lan*' ff3x::/32
   mld-agent watch --json | jq -r 'select(.op == "+") | .group'`,
-		Args:              cobra.NoArgs,
-		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			printer := watchPrinter{out: bufio.NewWriter(cmd.OutOrStdout()), stderr: cmd.ErrOrStderr(), format: writeUpdateText}
+			options.Interfaces, options.Groups = selected.interfaces, selected.groups
+			printer := watchPrinter{out: bufio.NewWriter(cmd.OutOrStdout()), stderr: cmd.ErrOrStderr(), format: writeUpdateText, sources: selected.sources}
 			if asJSON {
 				printer.format = writeUpdateJSON
 			}
 			err := target.call(func(agent *client.Client) error {
+				printer.explainEmpty = func() { explainEmpty(cmd, agent.API(), selected, whyNothingToWatch(options)) }
 				return agent.Subscribe(cmd.Context(), options, printer.print)
 			})
 			select {
@@ -47,19 +53,19 @@ only the differences, so replaying its output always gives the right state.`,
 			}
 		},
 	}
-	(*interfaceFilter)(&options.Interfaces).addTo(cmd)
-	(*groupFilter)(&options.Groups).addTo(cmd)
 	cmd.Flags().BoolVar(&options.IncludeLinkScope, "link-scope", false, "include link-scope groups, such as ff02::fb")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object a line")
-	target.addTo(cmd)
+	selected.addTo(cmd, byInterface|byGroup|bySource, &target)
 	return cmd
 }
 
 type watchPrinter struct {
-	out        *bufio.Writer
-	stderr     io.Writer
-	format     func(io.Writer, client.Update) error
-	everSynced bool
+	out          *bufio.Writer
+	stderr       io.Writer
+	format       func(io.Writer, client.Update) error
+	sources      addressFilter
+	explainEmpty func()
+	everSynced   bool
 }
 
 func (p *watchPrinter) print(update client.Update) error {
@@ -70,11 +76,29 @@ func (p *watchPrinter) print(update client.Update) error {
 		_, _ = fmt.Fprintf(p.stderr, "mld-agent: out of sync, retrying: %v\n", plainAgentError(update.Err))
 		return nil
 	}
+	update.Events = slices.DeleteFunc(slices.Clone(update.Events), func(e client.Event) bool {
+		source := e.Membership.Source
+		return source.IsValid() && !selector.Prefixes(p.sources).Selects(source)
+	})
+	if !p.everSynced && !slices.ContainsFunc(update.Events, func(e client.Event) bool { return e.Kind == client.Added }) {
+		defer p.explainEmpty()
+	}
 	p.everSynced = true
 	if err := p.format(p.out, update); err != nil {
 		return err
 	}
 	return p.out.Flush()
+}
+
+func whyNothingToWatch(options client.WatchOptions) emptyReasons {
+	mayBeLinkScope := func(groups netip.Prefix) bool { return !mld.IsRoutable(groups.Addr()) }
+	return func(ctx context.Context, api mldv1.MldServiceClient, selected []*mldv1.Interface) []string {
+		reasons := whyNoGroups(ctx, api, selected)
+		if !options.IncludeLinkScope && (len(options.Groups) == 0 || slices.ContainsFunc(options.Groups, mayBeLinkScope)) {
+			reasons = slices.Insert(reasons, 0, "link-scope groups are left out of the stream; --link-scope includes them")
+		}
+		return reasons
+	}
 }
 
 func writeUpdateText(w io.Writer, update client.Update) error {

@@ -14,7 +14,7 @@ import (
 // AddFlags defines the flags, which override the file. For shell completion it
 // returns the choices of each flag that takes one of a fixed set of words.
 func (l *Loader) AddFlags(flags *pflag.FlagSet) (choices map[string][]string) {
-	flags.StringArrayVarP(&l.interfaces, "interface", "i", nil, "run on interfaces with this `name`, or that match this glob (repeatable)")
+	flags.StringArrayVarP(&l.interfaces, "interface", "i", nil, "run on interfaces with this `name`, or that match this glob (repeatable, or with commas)")
 	flags.StringArrayVar(&l.upstreams, "upstream", nil, "be a proxy with this upstream: `name`[,group=PREFIX][,source=PREFIX]; repeatable")
 	l.flags, choices = map[*key]string{}, map[string][]string{}
 	defaults := l.defaults()
@@ -64,13 +64,15 @@ func (l *Loader) readFlags(r *reader, raw *rawConfig) {
 			raw.flags[k.path()] = r.readSetting(k, value{origin{key: "--" + k.flag}, node})
 		}
 	}
-	for _, text := range l.interfaces {
-		at := origin{key: "--interface"}
-		pattern, err := selector.ParsePattern(text)
-		if err != nil {
-			r.addf(at, "%s: %v", at.key, err)
+	for _, list := range l.interfaces {
+		for _, text := range selector.SplitList(list) {
+			at := origin{key: "--interface"}
+			pattern, err := selector.ParsePattern(text)
+			if err != nil {
+				r.addf(at, "%s: %v", at.key, err)
+			}
+			raw.add(r, entry{origin: at, pattern: pattern})
 		}
-		raw.add(r, entry{origin: at, pattern: pattern})
 	}
 	for _, text := range l.upstreams {
 		at := origin{key: "--upstream"}

@@ -63,7 +63,7 @@ func TestListenersClearAndReloadCommands(t *testing.T) {
 	socket := []string{"--socket", r.Socket}
 	harness.Join(t, r.host, group)
 	r.WaitView(anySource)
-	row := regexp.MustCompile(`lan0 +` + group + ` +` + hostAddress + ` +exclude`)
+	row := regexp.MustCompile(`lan0 +` + group + ` +` + hostAddress + ` +any source`)
 	if got := r.CLI("show", "listeners", "--group", group); !row.MatchString(got) {
 		t.Errorf("show listeners:\n%s", got)
 	}

@@ -89,7 +89,7 @@ func TestFiftyThousandGroupsUpstream(t *testing.T) {
 		proxy.WaitInterface("wan0", "the groups so far", func(i *mldv1.Interface) bool { return i.GetJoins() == sent })
 	}
 	harness.Eventually(t, "the router above to learn every group", func() bool {
-		return strings.Count(router.CLI("show", "groups", "--group", ours.String()), "exclude") == count
+		return strings.Count(router.CLI("show", "groups", "--group", ours.String()), "any source") == count
 	})
 
 	wire := harness.TapMLD(t, wan0)

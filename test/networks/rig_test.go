@@ -134,7 +134,7 @@ func waitProblem(t *testing.T, agent *harness.Agent, name string, want problem) 
 	got := problems[slices.IndexFunc(problems, want.matches)]
 	says := func(text string) bool { return holds(text, got.GetDetail()) && holds(text, got.GetCure()) }
 	for _, command := range [][]string{{"show", "interfaces"}, {"show", "interfaces", "--json"}} {
-		if output := agent.CLI(command...); !says(output) {
+		if output := agent.CLI(command...); !says(strings.Join(strings.Fields(output), " ")) { // The table wraps its lines.
 			t.Errorf("%v lacks the problem:\n%s", command, output)
 		}
 	}

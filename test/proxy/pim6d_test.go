@@ -82,7 +82,7 @@ func TestProxyBelowPim6d(t *testing.T) {
 	asmA.wantReceived(allButB)
 	// pim6d does not enforce exclusion, so wan0 is not watched.
 	newStream(t, up.source, sourceB, group, host0, host1).want()
-	wantJoins(t, p.Agent, "wan0 "+group+" exclude "+sourceB, "wan0 "+ssmGroup+" include "+sourceA)
+	wantJoins(t, p.Agent, "wan0 "+group+" any source", "wan0 "+group+" not "+sourceB, "wan0 "+ssmGroup+" "+sourceA)
 
 	t.Log("the last leaves")
 	allButB.Leave()
