@@ -121,5 +121,5 @@ func (s *selection) selectZone() error {
 // selectsRoute applies the filters that ListRoutes lacks. An interface selects the routes that enter or leave by it.
 func (s *selection) selectsRoute(route *mldv1.Route) bool {
 	return s.sources.selects(route.GetSource()) &&
-		(s.interfaces.selects(route.GetIncomingInterface()) || s.interfaces.selects(route.GetOutgoingInterfaces()...))
+		(s.interfaces.selects(route.GetIncomingInterface(), route.GetWrongInterface()) || s.interfaces.selects(route.GetOutgoingInterfaces()...))
 }

@@ -81,8 +81,10 @@ func (a Agent) collectStreams(out scrape, interfaces []engine.Interface) error {
 	if err != nil {
 		return err
 	}
-	for _, code := range streamCauses {
-		Put(out, streamsByCause, counts[code], causeLabel(code))
+	for code := range cause.Count {
+		if counts[code] > 0 || slices.Contains(streamCauses, code) {
+			Put(out, streamsByCause, counts[code], causeLabel(code))
+		}
 	}
 	return nil
 }

@@ -38,7 +38,8 @@ type terminal struct {
 
 func newTerminal(screen, keyboard *os.File) *terminal {
 	t := &terminal{screen: screen, keyboard: int(keyboard.Fd()), signals: make(chan os.Signal, 8)}
-	signal.Notify(t.signals, unix.SIGWINCH, unix.SIGTSTP, unix.SIGCONT, unix.SIGHUP, unix.SIGQUIT)
+	// A signal to end is caught here too, so that a second one cannot leave the terminal raw.
+	signal.Notify(t.signals, unix.SIGWINCH, unix.SIGTSTP, unix.SIGCONT, unix.SIGHUP, unix.SIGQUIT, unix.SIGINT, unix.SIGTERM)
 	if !term.IsTerminal(t.keyboard) {
 		t.keyboard = -1
 	}
