@@ -1,9 +1,12 @@
 package engine
 
 import (
+	"maps"
 	"net/netip"
+	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/cause"
+	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 )
 
@@ -138,4 +141,20 @@ func (i *iface) hasJoined(group netip.Addr) bool {
 // asksFor reports whether the link's listeners want a stream, whatever the policy says.
 func (i *iface) asksFor(key mroute.Key) bool {
 	return i.router != nil && (i.router.Table().Wants(key.Source, key.Group) || i.config.Router.Static[key.Group].Wants(key.Source))
+}
+
+// WalkGroupsWithoutRoute returns some of the routable groups that the named interface has joined,
+// and that have no route from any source. Positions are those of membership.Table.WalkAddresses.
+func (e *Engine) WalkGroupsWithoutRoute(name string, position int) (groups []netip.Addr, next int) {
+	i := e.byName[name]
+	if i == nil || i.router == nil {
+		return nil, 0
+	}
+	groups, next = i.router.Table().WalkAddresses(position)
+	if position == 0 {
+		groups = slices.AppendSeq(groups, maps.Keys(i.config.Router.Static))
+	}
+	return slices.DeleteFunc(groups, func(group netip.Addr) bool {
+		return !mld.IsRoutable(group) || e.routes != nil && e.routes.HasGroup(group)
+	}), next
 }

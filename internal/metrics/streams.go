@@ -8,7 +8,6 @@ import (
 	"github.com/mld-agent/mld-agent/internal/cause"
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/engine"
-	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 )
 
@@ -46,34 +45,20 @@ func (a Agent) countStreams(interfaces []engine.Interface) (*streamCounts, error
 	}
 	absent := map[netip.Addr]bool{}
 	for n := range interfaces {
-		if interfaces[n].Groups == 0 {
-			continue
-		}
-		found, err := a.groupsWithoutRoute(interfaces[n].Name)
-		if err != nil {
-			return nil, err
-		}
-		for _, group := range found {
-			absent[group] = true
+		for position, more := 0, interfaces[n].Groups > 0; more; more = position != 0 {
+			var groups []netip.Addr
+			if err := a.onLoop(func(deadline.Time) {
+				groups, position = a.Engine.WalkGroupsWithoutRoute(interfaces[n].Name, position)
+			}); err != nil {
+				return nil, err
+			}
+			for _, group := range groups {
+				absent[group] = true
+			}
 		}
 	}
 	counts[cause.NotArriving] += len(absent)
 	return &counts, nil
-}
-
-func (a Agent) groupsWithoutRoute(name string) ([]netip.Addr, error) {
-	var joined, absent []netip.Addr
-	if err := a.onLoop(func(deadline.Time) { joined = a.Engine.GroupAddresses(name) }); err != nil {
-		return nil, err
-	}
-	joined = slices.DeleteFunc(joined, func(group netip.Addr) bool { return !mld.IsRoutable(group) })
-	for turn := range slices.Chunk(joined, streamsPerTurn) {
-		if err := a.onLoop(func(deadline.Time) { turn = slices.DeleteFunc(turn, a.Engine.Routes().HasGroup) }); err != nil {
-			return nil, err
-		}
-		absent = append(absent, turn...)
-	}
-	return absent, nil
 }
 
 func (a Agent) collectStreams(out scrape, interfaces []engine.Interface) error {

@@ -23,6 +23,7 @@ type TableView interface {
 	Listeners(now deadline.Time, group netip.Addr) []membership.Listener
 	Next() deadline.Time
 	Size() (groups, sources int)
+	WalkAddresses(position int) (addresses []netip.Addr, next int)
 	Wants(source, group netip.Addr) bool
 
 	CancelQueries()

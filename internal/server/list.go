@@ -139,26 +139,21 @@ func (s *Server) ListRoutes(
 	if err != nil {
 		return err
 	}
-	var table *mroute.Table
-	keys, err := fetch(stream.Context(), s, func(deadline.Time) []mroute.Key {
-		if table = s.Engine.Routes(); table != nil {
-			return table.Keys()
-		}
-		return nil
-	})
-	if err != nil {
+	table, err := fetch(stream.Context(), s, func(deadline.Time) *mroute.Table { return s.Engine.Routes() })
+	if err != nil || table == nil {
 		return err
 	}
-	keys = slices.DeleteFunc(keys, func(key mroute.Key) bool { return !prefixes.Selects(key.Group) })
-	if len(keys) == 0 {
-		return nil
+	keys, err := s.routeKeys(stream.Context(), prefixes)
+	if err != nil || len(keys) == 0 {
+		return err
 	}
 	silences, err := table.Silences()
 	if err != nil {
 		return status.Error(codes.Internal, err.Error())
 	}
 	slices.SortFunc(keys, func(a, b mroute.Key) int { return cmp.Or(a.Group.Compare(b.Group), a.Source.Compare(b.Source)) })
-	for chunk := range slices.Chunk(keys, chunkSize) {
+	// A route that went and came back during the walk is there twice.
+	for chunk := range slices.Chunk(slices.Compact(keys), chunkSize) {
 		routes, err := fetch(stream.Context(), s, func(now deadline.Time) []*mldv1.Route { return s.routes(now, chunk, silences) })
 		if err == nil && len(routes) > 0 {
 			err = stream.Send(&mldv1.ListRoutesResponse{Routes: routes})
@@ -168,6 +163,30 @@ func (s *Server) ListRoutes(
 		}
 	}
 	return nil
+}
+
+// routeKeys returns the keys of the selected routes, unsorted. It takes a chunk at a time.
+func (s *Server) routeKeys(ctx context.Context, prefixes selector.Prefixes) ([]mroute.Key, error) {
+	var (
+		keys   []mroute.Key
+		cursor *mroute.Cursor
+	)
+	for {
+		chunk, err := fetch(ctx, s, func(deadline.Time) (chunk []mroute.Key) {
+			if cursor == nil {
+				cursor = s.Engine.Routes().Cursor()
+			}
+			for len(chunk) < chunkSize && cursor.Next() {
+				chunk = append(chunk, cursor.Key())
+			}
+			return chunk
+		})
+		last := len(chunk) < chunkSize
+		keys = append(keys, slices.DeleteFunc(chunk, func(key mroute.Key) bool { return !prefixes.Selects(key.Group) })...)
+		if last {
+			return keys, err
+		}
+	}
 }
 
 // routes runs on the loop, because only there can an interface's name be looked up.

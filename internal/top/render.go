@@ -41,7 +41,7 @@ func (r reading) render(width, height int) []string {
 
 func (v *view) lines(width, height int) []string {
 	const headings = 2 // a blank line and a title, in each section
-	problems, events := v.problems(height), v.eventLines()
+	problems, events := v.problems(width, height), v.eventLines()
 	spare := height - 1 - headings - max(len(v.streams), 1)
 	section := func(title string, body []string, room int) []string {
 		room = min(len(body), max(room, height/sideShare)-headings)
@@ -49,7 +49,7 @@ func (v *view) lines(width, height int) []string {
 			return nil
 		}
 		if room < len(body) {
-			title += fmt.Sprintf(" (the first %d)", room)
+			title += fmt.Sprintf(" (%d of %d lines)", room, len(body))
 		}
 		spare -= headings + room
 		return append([]string{"", title}, body[:room]...)
@@ -124,10 +124,10 @@ func (v *view) streamLines(width, room int) []string {
 }
 
 // problems returns those of the interfaces, and then those of up to limit wanted streams.
-func (v *view) problems(limit int) (lines []string) {
+func (v *view) problems(width, limit int) (lines []string) {
 	add := func(subject string, problems []*mldv1.Problem) {
 		for _, p := range problems {
-			lines = append(lines, join(": ", subject, p.GetCause(), join("; ", p.GetDetail(), p.GetCure())))
+			lines = append(lines, wrap(join(": ", subject, p.GetCause(), join("; ", p.GetDetail(), p.GetCure())), width)...)
 		}
 	}
 	for _, i := range v.interfaces {
@@ -159,6 +159,21 @@ func (v *view) eventLines() []string {
 // join leaves out the empty parts.
 func join(separator string, parts ...string) string {
 	return strings.Join(slices.DeleteFunc(parts, func(part string) bool { return part == "" }), separator)
+}
+
+// wrap breaks text between words, and indents all lines but the first.
+func wrap(text string, width int) (lines []string) {
+	for word := range strings.FieldsSeq(printable(text)) {
+		switch last := len(lines) - 1; {
+		case last < 0:
+			lines = append(lines, word)
+		case utf8.RuneCountInString(lines[last]+" "+word) <= width:
+			lines[last] += " " + word
+		default:
+			lines = append(lines, "  "+word)
+		}
+	}
+	return lines
 }
 
 // align pads the cells into columns, and shows an empty one as "-". Unlike a

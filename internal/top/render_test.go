@@ -64,6 +64,13 @@ ff3e::1: no_route: arrives on lan0; add one`
 	}
 }
 
+func TestNarrowWindowKeepsTheCure(t *testing.T) {
+	const want = "\nff3e::1: no_route: arrives on\n  lan0; add one\n"
+	if screen := strings.Join(reading{view: sampleView("lan0", 0)}.render(30, 24), "\n"); !strings.Contains(screen, want) {
+		t.Errorf("the screen lacks %q:\n%s", want, screen)
+	}
+}
+
 func TestManyStreamsLeaveRoomForTheRest(t *testing.T) {
 	screen := strings.Join(reading{view: sampleView("lan0", 1000)}.render(50, 24), "\n")
 	for _, want := range []string{"no_route", "more; choose with --group", "lan0: down", "join", "source_excluded\n"} {

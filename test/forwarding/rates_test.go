@@ -3,10 +3,13 @@
 package forwarding_test
 
 import (
+	"fmt"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
+	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/internal/lab/netlab"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
@@ -41,6 +44,21 @@ func TestRouteTellsItsRateItsSilenceAndItsStrays(t *testing.T) {
 		return route.GetWrongInterface() == "lan1" && route.GetSinceLastPacket().AsDuration() < 2*time.Second
 	})
 	t.Log("\n" + r.CLI("show", "routes"))
+}
+
+func TestListAndMetricSpanSeveralTurnsOfTheLoop(t *testing.T) {
+	t.Parallel()
+	const streams = 600
+	r := newRig(t, "--metrics-listen="+harness.MetricsAddress)
+	for n := range streams {
+		r.send(r.wan, sourceA, fmt.Sprintf("ff1e::1:%x", n), 1)
+	}
+	harness.Eventually(t, "every route, each with the age of its packet", func() bool {
+		return len(slices.DeleteFunc(r.Routes(), func(route *mldv1.Route) bool { return route.GetSinceLastPacket() == nil })) == streams
+	})
+	if counted := harness.Metric(t, r.ns, `mld_streams{cause="no_listener"}`); counted != streams {
+		t.Errorf("%v streams are counted, want %d", counted, streams)
+	}
 }
 
 func TestMetricCountsStreamsByCause(t *testing.T) {
