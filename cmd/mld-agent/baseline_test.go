@@ -60,7 +60,7 @@ func TestBaselineJSONFields(t *testing.T) {
 	add := func(command, output string) { fields = append(fields, baseline.Fields(t, command+" ", output)...) }
 
 	socket := cannedAgent{watch: watchWithEveryField}.serve(t)
-	for _, subject := range []string{"interfaces", "groups", "listeners", "joins", "routes", "statistics"} {
+	for _, subject := range []string{"interfaces", "groups", "listeners", "joins", "routes", "statistics", "history"} {
 		add("show "+subject, outputOf(t, 0, "show "+subject+" --json --socket", socket))
 	}
 	add("watch", startUntil(t, `:"-"`, "watch", "--json", "--socket", socket))
@@ -70,7 +70,7 @@ func TestBaselineJSONFields(t *testing.T) {
 	status, _ := startFeed(t)
 	add("frr status", status)
 
-	// The config's keys have a baseline of their own, and the canned agent makes up its packet types.
+	// The config's keys, which show config prints too, have a baseline of their own. The canned agent makes up its packet types.
 	fields = slices.DeleteFunc(fields, regexp.MustCompile(`^check \.config\.|\.received\.`).MatchString)
 	baseline.Check(t, "json-agent.txt", fields)
 }
@@ -102,7 +102,7 @@ func watchWithEveryField(_ *mldv1.WatchRequest, s mldv1.MldService_WatchServer) 
 	}}}
 	change := func(op mldv1.MembershipEvent_Op, source string, reason mldv1.MembershipEvent_Reason) *mldv1.Event {
 		return &mldv1.Event{Event: &mldv1.Event_Membership{Membership: &mldv1.MembershipEvent{
-			Op: op, Interface: "lan0", Group: "ff1e::1", Source: source, Excluded: source != "", Reason: reason,
+			Op: op, Interface: "lan0", Group: "ff1e::1", Source: source, Excluded: source != "", Reason: reason, Host: "fe80::2",
 		}}}
 	}
 	const add, remove, source = mldv1.MembershipEvent_OP_ADD, mldv1.MembershipEvent_OP_REMOVE, "2001:db8::b"

@@ -13,6 +13,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/durationpb"
+	"google.golang.org/protobuf/types/known/timestamppb"
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 )
@@ -130,4 +131,13 @@ func (cannedAgent) GetStatistics(context.Context, *mldv1.GetStatisticsRequest) (
 		Interfaces: []*mldv1.InterfaceStatistics{{Name: "lan0", Received: map[string]uint64{"report": 12, "done": 13}, SendErrors: 14, KernelDrops: 17}},
 		Endpoints:  []*mldv1.EndpointStatistics{{Name: "tcp", Connections: 18, Calls: 19, Refused: map[string]uint64{"read_only": 20}}},
 	}, nil
+}
+
+func (cannedAgent) GetHistory(context.Context, *mldv1.GetHistoryRequest) (*mldv1.GetHistoryResponse, error) {
+	at := timestamppb.New(time.Date(2024, time.June, 1, 12, 0, 0, 0, time.Local))
+	return &mldv1.GetHistoryResponse{Events: []*mldv1.HistoryEvent{
+		{Time: at, Interface: "lan0", Kind: "interface", Reason: "up"},
+		{Time: at, Interface: "lan0", Kind: "join", Group: "ff1e::1", Host: "fe80::2", Reason: "report"},
+		{Time: at, Interface: "lan0", Kind: "leave", Group: "ff3e::8000:1", Source: "2001:db8:1::a", Host: "fe80::a8bb:ccff:fedd:eeff", Reason: "timeout"},
+	}}, nil
 }

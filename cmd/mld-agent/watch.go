@@ -42,7 +42,12 @@ only the differences, so replaying its output always gives the right state.`,
 				printer.format = writeUpdateJSON
 			}
 			err := target.call(func(agent *client.Client) error {
-				printer.explainEmpty = func() { explainEmpty(cmd, agent.API(), selected, whyNothingToWatch(options)) }
+				printer.explainEmpty = func() {
+					// A program that follows everything expects to start from nothing at times.
+					if !asJSON || len(options.Interfaces)+len(options.Groups) > 0 {
+						explainEmpty(cmd, agent.API(), selected, whyNothingToWatch(options))
+					}
+				}
 				return agent.Subscribe(cmd.Context(), options, printer.print)
 			})
 			select {
