@@ -63,6 +63,7 @@ func TestBaselineJSONFields(t *testing.T) {
 	for _, subject := range []string{"interfaces", "groups", "listeners", "joins", "routes", "statistics", "history"} {
 		add("show "+subject, outputOf(t, 0, "show "+subject+" --json --socket", socket))
 	}
+	add("explain", outputOf(t, 0, "explain ff1e::1 --json --socket", socket))
 	add("watch", startUntil(t, `:"-"`, "watch", "--json", "--socket", socket))
 	add("replay", outputOf(t, 0, "replay --json", captureFile(t, storyCapture(t, 1500))))
 	add("check", outputOf(t, 0, "check --json", configFileWith(t, "interfaces: [lan0]")))

@@ -50,7 +50,11 @@ func (s *mrt6Socket) read(table uint32) (*contents, error) {
 // dumpRoutes returns a table's resolved entries.
 func dumpRoutes(table uint32) (map[Key]Route, error) {
 	routes := map[Key]Route{}
-	err := dump(table, func(route Route, _ time.Duration) { routes[route.Key] = route })
+	err := dump(func(e KernelEntry) {
+		if e.Table == table && !e.Unresolved {
+			routes[e.Key] = e.Route
+		}
+	})
 	return routes, err
 }
 
@@ -58,9 +62,9 @@ func dumpRoutes(table uint32) (map[Key]Route, error) {
 // the whole table tells that, so unlike the other methods this one is for use off the loop.
 func (t *Table) Silences() (map[Key]time.Duration, error) {
 	silences := map[Key]time.Duration{}
-	err := dump(t.number, func(route Route, silence time.Duration) {
-		if route.Packets > 0 {
-			silences[route.Key] = silence
+	err := dump(func(e KernelEntry) {
+		if e.Table == t.number && e.Packets > 0 {
+			silences[e.Key] = e.Silence
 		}
 	})
 	if err != nil && !errors.Is(err, nl.ErrDumpInterrupted) {
@@ -69,14 +73,14 @@ func (t *Table) Silences() (map[Key]time.Duration, error) {
 	return silences, nil
 }
 
-// dump calls visit for each resolved entry of a table.
-func dump(table uint32, visit func(route Route, silence time.Duration)) error {
+// dump calls visit for each entry of every table.
+func dump(visit func(KernelEntry)) error {
 	request := nl.NewNetlinkRequest(unix.RTM_GETROUTE, unix.NLM_F_DUMP)
 	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: familyIP6MR}})
 	var malformed error
 	err := request.ExecuteIter(unix.NETLINK_ROUTE, unix.RTM_NEWROUTE, func(message []byte) bool {
 		header := nl.DeserializeRtMsg(message)
-		if header.Family != familyIP6MR || header.Flags&unix.RTNH_F_UNRESOLVED != 0 {
+		if header.Family != familyIP6MR { // a kernel without MRT6 dumps its other routes
 			return true
 		}
 		attributes, err := nl.ParseRouteAttr(message[header.Len():])
@@ -84,9 +88,8 @@ func dump(table uint32, visit func(route Route, silence time.Duration)) error {
 			malformed = err
 			return false
 		}
-		if route, silence, in := parseEntry(attributes); in == table {
-			visit(route, silence)
-		}
+		route, silence, table := parseEntry(attributes)
+		visit(KernelEntry{Route: route, Table: table, Silence: silence, Unresolved: header.Flags&unix.RTNH_F_UNRESOLVED != 0})
 		return true
 	})
 	return cmp.Or(malformed, err)

@@ -35,6 +35,7 @@ var methods = map[string]method{
 	mldv1.MldService_ListRoutes_FullMethodName:     {readOnly: true, limit: listLimit},
 	mldv1.MldService_GetHistory_FullMethodName:     {readOnly: true, limit: listLimit},
 	mldv1.MldService_GetConfig_FullMethodName:      {readOnly: true, limit: listLimit},
+	mldv1.MldService_Explain_FullMethodName:        {readOnly: true, limit: explainLimit},
 	mldv1.MldService_GetStatistics_FullMethodName:  {readOnly: true},
 
 	grpc_health_v1.Health_Check_FullMethodName: {readOnly: true},
@@ -85,6 +86,8 @@ func (l Limits) of(limit refusal) (places int, what string) {
 		return l.Lists, "lists"
 	case joinLimit:
 		return l.Joins, "join streams"
+	case explainLimit:
+		return l.Explains, "explain calls"
 	case watchLimit:
 		return l.Watches, "subscribers"
 	default:

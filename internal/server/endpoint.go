@@ -22,7 +22,7 @@ type Limits struct {
 	StreamsPerConnection uint32 // beyond this, HTTP/2 makes the client wait
 	Calls                int    // of any kind, in progress
 	Lists, Joins         int
-	Watches              int
+	Watches, Explains    int
 	RequestBytes         int
 	Handshake            time.Duration
 }
@@ -33,7 +33,7 @@ func UnixLimits(subscribers int) Limits {
 	calls := subscribers + 2*maxJoinStreams
 	return Limits{
 		Connections: calls, ConnectionsPerHost: calls, StreamsPerConnection: uint32(2 * calls),
-		Calls: calls, Lists: 64, Joins: calls, Watches: calls,
+		Calls: calls, Lists: 64, Joins: calls, Watches: calls, Explains: 8,
 		RequestBytes: 4 << 20, Handshake: 10 * time.Second,
 	}
 }
@@ -43,7 +43,7 @@ func UnixLimits(subscribers int) Limits {
 func TCPLimits(subscribers int) Limits {
 	return Limits{
 		Connections: 256, ConnectionsPerHost: 32, StreamsPerConnection: 128,
-		Calls: subscribers/2 + maxJoinStreams, Lists: 8, Joins: maxJoinStreams / 2, Watches: subscribers / 2,
+		Calls: subscribers/2 + maxJoinStreams, Lists: 8, Joins: maxJoinStreams / 2, Watches: subscribers / 2, Explains: 2,
 		RequestBytes: 256 << 10, Handshake: 5 * time.Second,
 	}
 }
@@ -73,10 +73,13 @@ const (
 	listLimit        refusal = "list_limit"
 	joinLimit        refusal = "join_limit"
 	watchLimit       refusal = "watch_limit"
+	explainLimit     refusal = "explain_limit"
 	requestSize      refusal = "request_size"
 )
 
-var refusals = []refusal{connectionLimit, handshakeTimeout, handshakeFailed, readOnly, callLimit, listLimit, joinLimit, watchLimit, requestSize}
+var refusals = []refusal{
+	connectionLimit, handshakeTimeout, handshakeFailed, readOnly, callLimit, listLimit, joinLimit, watchLimit, explainLimit, requestSize,
+}
 
 // Meter holds the counters of one endpoint. It can be read at any time, served or not.
 type Meter struct {

@@ -24,7 +24,7 @@ var File_mld_v1_service_proto protoreflect.FileDescriptor
 
 const file_mld_v1_service_proto_rawDesc = "" +
 	"\n" +
-	"\x14mld/v1/service.proto\x12\x06mld.v1\x1a\x14mld/v1/control.proto\x1a\x14mld/v1/history.proto\x1a\x11mld/v1/join.proto\x1a\x15mld/v1/listener.proto\x1a\x12mld/v1/state.proto\x1a\x17mld/v1/statistics.proto\x1a\x12mld/v1/watch.proto2\x9a\a\n" +
+	"\x14mld/v1/service.proto\x12\x06mld.v1\x1a\x14mld/v1/control.proto\x1a\x14mld/v1/explain.proto\x1a\x14mld/v1/history.proto\x1a\x11mld/v1/join.proto\x1a\x15mld/v1/listener.proto\x1a\x12mld/v1/state.proto\x1a\x17mld/v1/statistics.proto\x1a\x12mld/v1/watch.proto2\xd6\a\n" +
 	"\n" +
 	"MldService\x126\n" +
 	"\x05Watch\x12\x14.mld.v1.WatchRequest\x1a\x15.mld.v1.WatchResponse0\x01\x12Q\n" +
@@ -38,7 +38,8 @@ const file_mld_v1_service_proto_rawDesc = "" +
 	"\rGetStatistics\x12\x1c.mld.v1.GetStatisticsRequest\x1a\x1d.mld.v1.GetStatisticsResponse\x12N\n" +
 	"\rListListeners\x12\x1c.mld.v1.ListListenersRequest\x1a\x1d.mld.v1.ListListenersResponse0\x01\x12C\n" +
 	"\n" +
-	"GetHistory\x12\x19.mld.v1.GetHistoryRequest\x1a\x1a.mld.v1.GetHistoryResponse\x12@\n" +
+	"GetHistory\x12\x19.mld.v1.GetHistoryRequest\x1a\x1a.mld.v1.GetHistoryResponse\x12:\n" +
+	"\aExplain\x12\x16.mld.v1.ExplainRequest\x1a\x17.mld.v1.ExplainResponse\x12@\n" +
 	"\tGetConfig\x12\x18.mld.v1.GetConfigRequest\x1a\x19.mld.v1.GetConfigResponse\x127\n" +
 	"\x06Reload\x12\x15.mld.v1.ReloadRequest\x1a\x16.mld.v1.ReloadResponse\x12F\n" +
 	"\vClearGroups\x12\x1a.mld.v1.ClearGroupsRequest\x1a\x1b.mld.v1.ClearGroupsResponse\x12R\n" +
@@ -54,23 +55,25 @@ var file_mld_v1_service_proto_goTypes = []any{
 	(*GetStatisticsRequest)(nil),    // 6: mld.v1.GetStatisticsRequest
 	(*ListListenersRequest)(nil),    // 7: mld.v1.ListListenersRequest
 	(*GetHistoryRequest)(nil),       // 8: mld.v1.GetHistoryRequest
-	(*GetConfigRequest)(nil),        // 9: mld.v1.GetConfigRequest
-	(*ReloadRequest)(nil),           // 10: mld.v1.ReloadRequest
-	(*ClearGroupsRequest)(nil),      // 11: mld.v1.ClearGroupsRequest
-	(*ClearStatisticsRequest)(nil),  // 12: mld.v1.ClearStatisticsRequest
-	(*WatchResponse)(nil),           // 13: mld.v1.WatchResponse
-	(*ListInterfacesResponse)(nil),  // 14: mld.v1.ListInterfacesResponse
-	(*ListGroupsResponse)(nil),      // 15: mld.v1.ListGroupsResponse
-	(*ListRoutesResponse)(nil),      // 16: mld.v1.ListRoutesResponse
-	(*JoinResponse)(nil),            // 17: mld.v1.JoinResponse
-	(*ListJoinsResponse)(nil),       // 18: mld.v1.ListJoinsResponse
-	(*GetStatisticsResponse)(nil),   // 19: mld.v1.GetStatisticsResponse
-	(*ListListenersResponse)(nil),   // 20: mld.v1.ListListenersResponse
-	(*GetHistoryResponse)(nil),      // 21: mld.v1.GetHistoryResponse
-	(*GetConfigResponse)(nil),       // 22: mld.v1.GetConfigResponse
-	(*ReloadResponse)(nil),          // 23: mld.v1.ReloadResponse
-	(*ClearGroupsResponse)(nil),     // 24: mld.v1.ClearGroupsResponse
-	(*ClearStatisticsResponse)(nil), // 25: mld.v1.ClearStatisticsResponse
+	(*ExplainRequest)(nil),          // 9: mld.v1.ExplainRequest
+	(*GetConfigRequest)(nil),        // 10: mld.v1.GetConfigRequest
+	(*ReloadRequest)(nil),           // 11: mld.v1.ReloadRequest
+	(*ClearGroupsRequest)(nil),      // 12: mld.v1.ClearGroupsRequest
+	(*ClearStatisticsRequest)(nil),  // 13: mld.v1.ClearStatisticsRequest
+	(*WatchResponse)(nil),           // 14: mld.v1.WatchResponse
+	(*ListInterfacesResponse)(nil),  // 15: mld.v1.ListInterfacesResponse
+	(*ListGroupsResponse)(nil),      // 16: mld.v1.ListGroupsResponse
+	(*ListRoutesResponse)(nil),      // 17: mld.v1.ListRoutesResponse
+	(*JoinResponse)(nil),            // 18: mld.v1.JoinResponse
+	(*ListJoinsResponse)(nil),       // 19: mld.v1.ListJoinsResponse
+	(*GetStatisticsResponse)(nil),   // 20: mld.v1.GetStatisticsResponse
+	(*ListListenersResponse)(nil),   // 21: mld.v1.ListListenersResponse
+	(*GetHistoryResponse)(nil),      // 22: mld.v1.GetHistoryResponse
+	(*ExplainResponse)(nil),         // 23: mld.v1.ExplainResponse
+	(*GetConfigResponse)(nil),       // 24: mld.v1.GetConfigResponse
+	(*ReloadResponse)(nil),          // 25: mld.v1.ReloadResponse
+	(*ClearGroupsResponse)(nil),     // 26: mld.v1.ClearGroupsResponse
+	(*ClearStatisticsResponse)(nil), // 27: mld.v1.ClearStatisticsResponse
 }
 var file_mld_v1_service_proto_depIdxs = []int32{
 	0,  // 0: mld.v1.MldService.Watch:input_type -> mld.v1.WatchRequest
@@ -82,25 +85,27 @@ var file_mld_v1_service_proto_depIdxs = []int32{
 	6,  // 6: mld.v1.MldService.GetStatistics:input_type -> mld.v1.GetStatisticsRequest
 	7,  // 7: mld.v1.MldService.ListListeners:input_type -> mld.v1.ListListenersRequest
 	8,  // 8: mld.v1.MldService.GetHistory:input_type -> mld.v1.GetHistoryRequest
-	9,  // 9: mld.v1.MldService.GetConfig:input_type -> mld.v1.GetConfigRequest
-	10, // 10: mld.v1.MldService.Reload:input_type -> mld.v1.ReloadRequest
-	11, // 11: mld.v1.MldService.ClearGroups:input_type -> mld.v1.ClearGroupsRequest
-	12, // 12: mld.v1.MldService.ClearStatistics:input_type -> mld.v1.ClearStatisticsRequest
-	13, // 13: mld.v1.MldService.Watch:output_type -> mld.v1.WatchResponse
-	14, // 14: mld.v1.MldService.ListInterfaces:output_type -> mld.v1.ListInterfacesResponse
-	15, // 15: mld.v1.MldService.ListGroups:output_type -> mld.v1.ListGroupsResponse
-	16, // 16: mld.v1.MldService.ListRoutes:output_type -> mld.v1.ListRoutesResponse
-	17, // 17: mld.v1.MldService.Join:output_type -> mld.v1.JoinResponse
-	18, // 18: mld.v1.MldService.ListJoins:output_type -> mld.v1.ListJoinsResponse
-	19, // 19: mld.v1.MldService.GetStatistics:output_type -> mld.v1.GetStatisticsResponse
-	20, // 20: mld.v1.MldService.ListListeners:output_type -> mld.v1.ListListenersResponse
-	21, // 21: mld.v1.MldService.GetHistory:output_type -> mld.v1.GetHistoryResponse
-	22, // 22: mld.v1.MldService.GetConfig:output_type -> mld.v1.GetConfigResponse
-	23, // 23: mld.v1.MldService.Reload:output_type -> mld.v1.ReloadResponse
-	24, // 24: mld.v1.MldService.ClearGroups:output_type -> mld.v1.ClearGroupsResponse
-	25, // 25: mld.v1.MldService.ClearStatistics:output_type -> mld.v1.ClearStatisticsResponse
-	13, // [13:26] is the sub-list for method output_type
-	0,  // [0:13] is the sub-list for method input_type
+	9,  // 9: mld.v1.MldService.Explain:input_type -> mld.v1.ExplainRequest
+	10, // 10: mld.v1.MldService.GetConfig:input_type -> mld.v1.GetConfigRequest
+	11, // 11: mld.v1.MldService.Reload:input_type -> mld.v1.ReloadRequest
+	12, // 12: mld.v1.MldService.ClearGroups:input_type -> mld.v1.ClearGroupsRequest
+	13, // 13: mld.v1.MldService.ClearStatistics:input_type -> mld.v1.ClearStatisticsRequest
+	14, // 14: mld.v1.MldService.Watch:output_type -> mld.v1.WatchResponse
+	15, // 15: mld.v1.MldService.ListInterfaces:output_type -> mld.v1.ListInterfacesResponse
+	16, // 16: mld.v1.MldService.ListGroups:output_type -> mld.v1.ListGroupsResponse
+	17, // 17: mld.v1.MldService.ListRoutes:output_type -> mld.v1.ListRoutesResponse
+	18, // 18: mld.v1.MldService.Join:output_type -> mld.v1.JoinResponse
+	19, // 19: mld.v1.MldService.ListJoins:output_type -> mld.v1.ListJoinsResponse
+	20, // 20: mld.v1.MldService.GetStatistics:output_type -> mld.v1.GetStatisticsResponse
+	21, // 21: mld.v1.MldService.ListListeners:output_type -> mld.v1.ListListenersResponse
+	22, // 22: mld.v1.MldService.GetHistory:output_type -> mld.v1.GetHistoryResponse
+	23, // 23: mld.v1.MldService.Explain:output_type -> mld.v1.ExplainResponse
+	24, // 24: mld.v1.MldService.GetConfig:output_type -> mld.v1.GetConfigResponse
+	25, // 25: mld.v1.MldService.Reload:output_type -> mld.v1.ReloadResponse
+	26, // 26: mld.v1.MldService.ClearGroups:output_type -> mld.v1.ClearGroupsResponse
+	27, // 27: mld.v1.MldService.ClearStatistics:output_type -> mld.v1.ClearStatisticsResponse
+	14, // [14:28] is the sub-list for method output_type
+	0,  // [0:14] is the sub-list for method input_type
 	0,  // [0:0] is the sub-list for extension type_name
 	0,  // [0:0] is the sub-list for extension extendee
 	0,  // [0:0] is the sub-list for field type_name
@@ -112,6 +117,7 @@ func file_mld_v1_service_proto_init() {
 		return
 	}
 	file_mld_v1_control_proto_init()
+	file_mld_v1_explain_proto_init()
 	file_mld_v1_history_proto_init()
 	file_mld_v1_join_proto_init()
 	file_mld_v1_listener_proto_init()

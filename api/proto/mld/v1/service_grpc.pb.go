@@ -28,6 +28,7 @@ const (
 	MldService_GetStatistics_FullMethodName   = "/mld.v1.MldService/GetStatistics"
 	MldService_ListListeners_FullMethodName   = "/mld.v1.MldService/ListListeners"
 	MldService_GetHistory_FullMethodName      = "/mld.v1.MldService/GetHistory"
+	MldService_Explain_FullMethodName         = "/mld.v1.MldService/Explain"
 	MldService_GetConfig_FullMethodName       = "/mld.v1.MldService/GetConfig"
 	MldService_Reload_FullMethodName          = "/mld.v1.MldService/Reload"
 	MldService_ClearGroups_FullMethodName     = "/mld.v1.MldService/ClearGroups"
@@ -77,6 +78,10 @@ type MldServiceClient interface {
 	// GetHistory returns the latest joins, leaves, refusals, and changes of querier
 	// and of state. The agent keeps 2,048 of them, for all interfaces together.
 	GetHistory(ctx context.Context, in *GetHistoryRequest, opts ...grpc.CallOption) (*GetHistoryResponse, error)
+	// Explain says why a stream does or does not reach its listeners. It watches
+	// the stream's packet headers, and answers within 3 seconds. It fails with
+	// RESOURCE_EXHAUSTED when too many such calls are in progress.
+	Explain(ctx context.Context, in *ExplainRequest, opts ...grpc.CallOption) (*ExplainResponse, error)
 	// GetConfig returns the settings in force.
 	GetConfig(ctx context.Context, in *GetConfigRequest, opts ...grpc.CallOption) (*GetConfigResponse, error)
 	// Reload reads the configuration file again and applies it, all or nothing.
@@ -244,6 +249,16 @@ func (c *mldServiceClient) GetHistory(ctx context.Context, in *GetHistoryRequest
 	return out, nil
 }
 
+func (c *mldServiceClient) Explain(ctx context.Context, in *ExplainRequest, opts ...grpc.CallOption) (*ExplainResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ExplainResponse)
+	err := c.cc.Invoke(ctx, MldService_Explain_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *mldServiceClient) GetConfig(ctx context.Context, in *GetConfigRequest, opts ...grpc.CallOption) (*GetConfigResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(GetConfigResponse)
@@ -327,6 +342,10 @@ type MldServiceServer interface {
 	// GetHistory returns the latest joins, leaves, refusals, and changes of querier
 	// and of state. The agent keeps 2,048 of them, for all interfaces together.
 	GetHistory(context.Context, *GetHistoryRequest) (*GetHistoryResponse, error)
+	// Explain says why a stream does or does not reach its listeners. It watches
+	// the stream's packet headers, and answers within 3 seconds. It fails with
+	// RESOURCE_EXHAUSTED when too many such calls are in progress.
+	Explain(context.Context, *ExplainRequest) (*ExplainResponse, error)
 	// GetConfig returns the settings in force.
 	GetConfig(context.Context, *GetConfigRequest) (*GetConfigResponse, error)
 	// Reload reads the configuration file again and applies it, all or nothing.
@@ -373,6 +392,9 @@ func (UnimplementedMldServiceServer) ListListeners(*ListListenersRequest, grpc.S
 }
 func (UnimplementedMldServiceServer) GetHistory(context.Context, *GetHistoryRequest) (*GetHistoryResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetHistory not implemented")
+}
+func (UnimplementedMldServiceServer) Explain(context.Context, *ExplainRequest) (*ExplainResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Explain not implemented")
 }
 func (UnimplementedMldServiceServer) GetConfig(context.Context, *GetConfigRequest) (*GetConfigResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetConfig not implemented")
@@ -516,6 +538,24 @@ func _MldService_GetHistory_Handler(srv interface{}, ctx context.Context, dec fu
 	return interceptor(ctx, in, info, handler)
 }
 
+func _MldService_Explain_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ExplainRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(MldServiceServer).Explain(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: MldService_Explain_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(MldServiceServer).Explain(ctx, req.(*ExplainRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _MldService_GetConfig_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(GetConfigRequest)
 	if err := dec(in); err != nil {
@@ -602,6 +642,10 @@ var MldService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetHistory",
 			Handler:    _MldService_GetHistory_Handler,
+		},
+		{
+			MethodName: "Explain",
+			Handler:    _MldService_Explain_Handler,
 		},
 		{
 			MethodName: "GetConfig",
