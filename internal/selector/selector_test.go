@@ -34,3 +34,26 @@ func TestPrefixes(t *testing.T) {
 		}
 	}
 }
+
+func TestAnXStandsForEveryScope(t *testing.T) {
+	prefixes, err := ParseGroupPrefixes("FF3X::/32")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for text, want := range map[string]bool{"ff30::1": true, "ff35::1": true, "ff3f::1": true, "ff3e:30:2001:db8::1": false, "ff1e::1": false} {
+		if prefixes.Contains(netip.MustParseAddr(text)) != want {
+			t.Errorf("%s is selected wrongly", text)
+		}
+	}
+	for _, text := range []string{"ff3x", "ff3x::/200", "fe8x::/16", "ffx3::/16"} {
+		if _, err := ParseGroupPrefixes(text); err == nil || !strings.Contains(err.Error(), text) {
+			t.Errorf("%q gives the error %v", text, err)
+		}
+	}
+}
+
+func TestSplitListSparesCommasInGlobs(t *testing.T) {
+	if got, want := strings.Join(SplitList(`a,b[1,2],c\,d,`), "|"), `a|b[1,2]|c\,d|`; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
