@@ -76,7 +76,7 @@ func TestShowConfigFollowsAReload(t *testing.T) {
 			Interfaces []struct {
 				Name       string
 				Robustness int    `json:"robustness-variable"`
-				Response   string `json:"query-response-interval"`
+				Response   string `json:"query-max-response-time"`
 			}
 		}
 		shown := r.show("config lan0 --json")
