@@ -175,6 +175,8 @@ func (j *judge) checkRoute(path *Path, origin probe.Place, entry *mroute.KernelE
 	arrival := j.link(origin.Ifindex)
 	resolved := entry != nil && !entry.Unresolved
 	switch {
+	case origin.Ifindex == path.Ifindex && origin.Outgoing: // sent straight there, with no need of a route
+		return "", cause.Problem{}
 	case path.Input.Cause != cause.None:
 		return StepReversePath, path.Input
 	case !j.forwards && resolved && entry.Incoming != origin.Ifindex && entry.Incoming != 0 && len(entry.Outgoing) > 0:
@@ -183,11 +185,16 @@ func (j *judge) checkRoute(path *Path, origin probe.Place, entry *mroute.KernelE
 			Detail: fmt.Sprintf("arrives on %s, but the PIM daemon's entry expects it on %s", arrival.name, j.link(entry.Incoming).name),
 			Cure:   "mend the route to the source or to the RP: see vtysh -c 'show ipv6 pim upstream'",
 		}
-	case origin.Ifindex == path.Ifindex && !origin.Outgoing:
+	case origin.Ifindex == path.Ifindex:
 		return StepReversePath, cause.Problem{
 			Cause:  cause.WrongInterface,
 			Detail: "arrives on " + arrival.name + " itself, and a router never sends a stream back to the link that it came from",
 			Cure:   "its listeners get it without the router: check the switches on that link",
+		}
+	case path.Routed && resolved && !slices.Contains(entry.Outgoing, path.Ifindex):
+		return StepEntry, cause.Problem{
+			Cause: cause.NotForwarded, Detail: "the kernel's entry does not send it to " + path.Interface + " yet",
+			Cure: "ask again, and if this stays, look in the agent's log for errors from the kernel",
 		}
 	case path.Routed, !j.forwards && resolved && slices.Contains(entry.Outgoing, path.Ifindex):
 		path.Pass(StepReversePath, "accepted on "+arrival.name)

@@ -207,6 +207,7 @@ func TestSenderOnTheRouter(t *testing.T) {
 	harness.Check(t, sender.Stop())
 	r.send(r.wan.near, own, group, func(s *netlab.Stream) { s.Loop = true })
 	r.want(group, []string{"lan0 " + own + " delivered"})
+	r.want(group+" wan0", []string{"wan0 " + own + " delivered"})
 }
 
 func TestProxyCauses(t *testing.T) {
