@@ -76,7 +76,10 @@ func sortArguments(args, interfaceLists []string) (interfaces, groups []string, 
 		}
 	}
 	err = errors.Join(err, s.selectZone())
-	return s.interfaces, groups, err
+	for _, name := range s.interfaces { // A join takes names and not globs, so the agent undoes no escape.
+		interfaces = append(interfaces, strings.ReplaceAll(name, `\,`, ","))
+	}
+	return interfaces, groups, err
 }
 
 func (r *joinRequest) parse(args, interfaceLists, include, exclude []string) error {

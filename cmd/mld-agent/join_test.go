@@ -62,3 +62,17 @@ func TestJoinStopsCleanlyBeforeItIsAnswered(t *testing.T) {
 		t.Errorf("exit %d with %q", exit, &output)
 	}
 }
+
+func TestJoinTakesSeveralInterfaces(t *testing.T) {
+	socket := cannedAgent{join: func(s mldv1.MldService_JoinServer) error {
+		for range 3 {
+			_, _ = s.Recv()
+			_ = s.Send(&mldv1.JoinResponse{})
+		}
+		return errCannedStop
+	}}.serve(t)
+	const want = "joined ff1e::1 on wan0\njoined ff1e::1 on a,b\njoined ff1e::1 on wan1\n"
+	if got := outputOf(t, exitFailure, `join ff1e::1 wan1 -i wan0,a\,b --socket`, socket); got != want {
+		t.Errorf("output %q, want %q", got, want)
+	}
+}

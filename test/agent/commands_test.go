@@ -140,3 +140,20 @@ func TestAnEmptyAnswerSaysWhy(t *testing.T) {
 	}
 	harness.Start(t, ns, harness.Binary(t), "watch", "ff02::fb", "--socket", agent.Socket).WaitLog("link-scope groups are left out")
 }
+
+func TestShowInterfacesNamesTheRole(t *testing.T) {
+	t.Parallel()
+	const querier = "fe80::1"
+	file := harness.WriteConfig(t, "")
+	r := newRig(t, file.Flag())
+	wantRow := func(role, querier string) {
+		t.Helper()
+		row := regexp.MustCompile(`(?m)^lan0 +up.* ` + role + ` +` + querier + ` `)
+		harness.Eventually(t, "the role "+role, func() bool { return row.MatchString(r.show("int")) })
+	}
+	wantRow("querier", routerAddress)
+	r.wire.Send(querier, mld.Message{Type: mld.QueryV2, MaxResponseDelay: time.Second})
+	wantRow("non-querier", querier)
+	file.Reload(r.Agent, "defaults: {passive: true}")
+	wantRow("passive", `\S+`)
+}
