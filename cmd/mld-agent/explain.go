@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -18,6 +19,7 @@ import (
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/client"
 	"github.com/mld-agent/mld-agent/internal/cause"
+	"github.com/mld-agent/mld-agent/internal/explain"
 )
 
 // explainTimeout is for an agent that hangs. One that works answers within 3 s.
@@ -131,7 +133,7 @@ func writeFindingsJSON(out io.Writer, findings []*mldv1.Finding) error {
 
 func writeFindings(out io.Writer, findings []*mldv1.Finding) error {
 	var text strings.Builder
-	for n, f := range findings {
+	for n, f := range foldUnwanted(findings) {
 		if n > 0 {
 			text.WriteString("\n")
 		}
@@ -151,6 +153,34 @@ func writeFindings(out io.Writer, findings []*mldv1.Finding) error {
 	}
 	_, err := io.WriteString(out, text.String())
 	return err
+}
+
+// foldUnwanted makes one finding of those that say that nobody listens, and differ only in their interface.
+func foldUnwanted(findings []*mldv1.Finding) (folded []*mldv1.Finding) {
+	type wording struct{ source, detail, cure string }
+	wordingOf := func(f *mldv1.Finding) wording {
+		onName := regexp.MustCompile(` on ` + regexp.QuoteMeta(f.GetInterface()) + `([ ,;]|$)`)
+		const onAll = " on any of them$1"
+		return wording{f.GetSource(), onName.ReplaceAllString(f.GetDetail(), onAll), onName.ReplaceAllString(f.GetCure(), onAll)}
+	}
+	names, places := map[wording][]string{}, map[wording]int{}
+	for _, f := range findings {
+		if f.GetCause() != cause.NoListener.String() {
+			folded = append(folded, f)
+			continue
+		}
+		w := wordingOf(f)
+		if names[w] = append(names[w], f.GetInterface()); len(names[w]) == 1 {
+			places[w], folded = len(folded), append(folded, f)
+			continue
+		}
+		folded[places[w]] = &mldv1.Finding{
+			Interface: fmt.Sprint(len(names[w]), " interfaces"), Group: f.GetGroup(), Source: w.source,
+			Passed: []*mldv1.ExplainStep{{Name: explain.StepInterface, Detail: strings.Join(names[w], ", ") + " are up"}},
+			Cause:  f.GetCause(), Step: f.GetStep(), Detail: w.detail, Cure: w.cure,
+		}
+	}
+	return folded
 }
 
 // writeStep wraps a step's detail to 80 columns.

@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -58,23 +57,21 @@ type routeNotes struct {
 
 func (n *routeNotes) add(r *mldv1.Route) {
 	n.hasOutputs = n.hasOutputs || len(r.GetOutgoingInterfaces()) > 0
-	var lines []string
-	for _, p := range r.GetProblems() {
-		lines = append(lines, cmp.Or(p.GetCause(), "note")+": "+p.GetDetail())
-		if p.GetCure() != "" {
-			lines = append(lines, "  "+p.GetCure())
-		}
+	if len(r.GetProblems()) == 0 && r.GetWrongInterfacePackets() == 0 {
+		return
 	}
+	n.text.WriteString("\n")
+	table := newTextTable(&n.text)
+	table.row(r.GetGroup() + " from " + r.GetSource())
+	table.noteProblems(r.GetProblems())
 	if count := r.GetWrongInterfacePackets(); count > 0 {
 		line := fmt.Sprint("packets dropped for arriving on another interface: ", count)
 		if name := r.GetWrongInterface(); name != "" {
 			line += ", last on " + name
 		}
-		lines = append(lines, line)
+		table.note(line)
 	}
-	if len(lines) > 0 {
-		fmt.Fprintf(&n.text, "\n%s from %s\n  %s\n", r.GetGroup(), r.GetSource(), strings.Join(lines, "\n  "))
-	}
+	_ = table.flush() // It writes to memory.
 }
 
 func (n *routeNotes) print(out io.Writer) error {

@@ -61,7 +61,7 @@ SOURCE       GROUP    IN    OUT  PKT/S  BIT/S  LAST
 
 ff3e::1 from 2001:db8::a
   policy: lan0 forbids it
-    change deny
+  cure: change deny
   packets dropped for arriving on another interface: 1, last on lan1`,
 		"show routes --detail": `
 SOURCE       GROUP    IN    OUT  PKT/S  BIT/S  LAST  WINDOW  PACKETS  BYTES  WRONG-IF  UPTIME
@@ -69,7 +69,7 @@ SOURCE       GROUP    IN    OUT  PKT/S  BIT/S  LAST  WINDOW  PACKETS  BYTES  WRO
 
 ff3e::1 from 2001:db8::a
   policy: lan0 forbids it
-    change deny
+  cure: change deny
   packets dropped for arriving on another interface: 1, last on lan1`,
 		"show routes --json": `{"routes":[{"source":"2001:db8::a","group":"ff3e::1","incoming_interface":"wan0","outgoing_interfaces":[],` +
 			`"packets":3,"bytes":300,"wrong_interface_packets":1,"uptime_seconds":3600,` +

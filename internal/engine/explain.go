@@ -33,6 +33,7 @@ func (e *Engine) Inspect(now deadline.Time, query explain.Query, seen map[netip.
 	q.readHistory()
 	view := explain.View{Forwards: e.routes != nil}
 	if view.Forwards {
+		view.Table = cmp.Or(e.Config().Forwarding.Table, mroute.DefaultTable)
 		view.Routes = e.routes.SourceCount(query.Group)
 	}
 	candidates := e.selected(query.Interfaces)

@@ -61,7 +61,7 @@ func (j *judge) checkDeparture(path *Path, origin probe.Place, entry *mroute.Ker
 			Cure:   j.firewallCure("forward or postrouting"),
 		}
 	}
-	return cause.Problem{Cause: cause.Delivered, Detail: packets(out.Packets) + " seen leaving on " + path.Interface}
+	return j.checkDevice(path)
 }
 
 func tooBigCure(to link, size int) string {

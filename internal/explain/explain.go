@@ -80,9 +80,10 @@ type Sighting struct {
 // View is what the agent's own state says about a query.
 type View struct {
 	Paths     []Path
-	Truncated bool // there are more than MaxFindings
-	Forwards  bool // the agent owns the kernel's table
-	Routes    int  // how many sources of the group have a route in it
+	Truncated bool   // there are more than MaxFindings
+	Forwards  bool   // the agent owns the kernel's table
+	Table     uint32 // the number of that table
+	Routes    int    // how many sources of the group have a route in it
 }
 
 // Path is the way from one source to one outgoing interface.
@@ -106,12 +107,22 @@ type Inspect func(map[netip.Addr]Sighting) (View, error)
 
 // Run watches a stream until all of it is seen to be delivered, or the time is up.
 func Run(ctx context.Context, query Query, inspect Inspect) (Answer, error) {
+	system := newKernel(query.Group)
+	before, err := inspect(nil)
+	if err != nil {
+		return Answer{}, err
+	}
+	for _, path := range before.Paths {
+		if path.Cause == cause.None {
+			system.link(path.Ifindex) // This notes the output's counters before the first packet is seen.
+		}
+	}
 	p, err := probe.Open(query.Group, query.Source)
 	if err != nil {
 		return Answer{}, err
 	}
 	defer p.Close()
-	j := judge{group: query.Group, seen: p.Sources, system: newKernel(query.Group)}
+	j := judge{group: query.Group, seen: p.Sources, system: system}
 	start := time.Now()
 	for rounds := 1; ; rounds++ {
 		if err := p.Watch(ctx, min(round, longestWatch-time.Since(start))); err != nil {
@@ -137,7 +148,7 @@ func Run(ctx context.Context, query Query, inspect Inspect) (Answer, error) {
 }
 
 func answer(j *judge, view View, tooManySources bool) (a Answer, err error) {
-	j.forwards = view.Forwards
+	j.forwards, j.table = view.Forwards, view.Table
 	for _, path := range view.Paths {
 		if err := j.follow(&path); err != nil {
 			return Answer{}, err

@@ -17,7 +17,8 @@ type judge struct {
 	group    netip.Addr
 	seen     map[netip.Addr]probe.Traffic
 	watched  time.Duration
-	forwards bool // the agent owns the kernel's table
+	forwards bool   // the agent owns the kernel's table
+	table    uint32 // the number of that table
 }
 
 // follow ends a path's finding.
@@ -62,14 +63,15 @@ func (j *judge) isDelivered(path *Path) bool {
 	return arrives && j.departures(path) != nil && j.checkDeparture(path, origin, nil).Cause == cause.Delivered
 }
 
-// entryFor returns the stream's entry, or nil. If several tables have one, as with
-// VRFs, it prefers the entry that names the path's interfaces. For an unknown source
-// it is the entry that was used last.
+// entryFor returns the stream's entry, or nil. If the agent owns no table and several
+// have one, as with VRFs, it prefers the entry that names the path's interfaces. For an
+// unknown source it is the entry that was used last.
 func (j *judge) entryFor(path *Path) (*mroute.KernelEntry, error) {
 	entries, err := j.entries()
 	var found *mroute.KernelEntry
 	for n, e := range entries {
 		switch {
+		case j.forwards && e.Table != j.table:
 		case path.Source.IsValid() && e.Source != path.Source, e.Source.IsUnspecified():
 		case !path.Source.IsValid():
 			if e.Packets > 0 && (found == nil || e.Silence < found.Silence) {
@@ -139,12 +141,11 @@ func (j *judge) checkArrival(path *Path, origin probe.Place) cause.Problem {
 		}
 	case origin.Ifindex == path.Arrival:
 	case l.master != 0 && !l.routes:
-		master := j.link(l.master).name
+		master := j.link(l.master)
 		return cause.Problem{
 			Cause:  cause.NotArriving,
-			Detail: fmt.Sprintf("arrives on the port %s, but %s does not pass it up", l.name, master),
-			Cure: fmt.Sprintf("for a snooping bridge, ip link set %s type bridge mcast_router 2; "+
-				"or else check the port's state, its VLANs and any bridge filter", master),
+			Detail: fmt.Sprintf("arrives on the port %s, but %s does not pass it up", l.name, master.name),
+			Cure:   passUpCure(master),
 		}
 	case j.forwards && origin.Outgoing:
 		return cause.Problem{
@@ -179,6 +180,12 @@ func (j *judge) checkRoute(path *Path, origin probe.Place, entry *mroute.KernelE
 		return "", cause.Problem{}
 	case path.Input.Cause != cause.None:
 		return StepReversePath, path.Input
+	case j.forwards && !arrival.inVRF && j.table != mroute.DefaultTable && j.lacksRule(arrival.name, j.table):
+		return StepEntry, cause.Problem{
+			Cause:  cause.NotForwarded,
+			Detail: fmt.Sprintf("arrives on %s, but no rule leads it to table %d, in which the agent forwards", arrival.name, j.table),
+			Cure:   fmt.Sprintf("ip -6 mrule add iif %s lookup %d", arrival.name, j.table),
+		}
 	case !j.forwards && resolved && entry.Incoming != origin.Ifindex && entry.Incoming != 0 && len(entry.Outgoing) > 0:
 		return StepReversePath, cause.Problem{
 			Cause:  cause.WrongInterface,

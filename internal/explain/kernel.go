@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"slices"
 	"sync"
 
 	"github.com/vishvananda/netlink"
@@ -13,35 +14,79 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mroute"
 )
 
+const familyIP6MR = 129 // RTNL_FAMILY_IP6MR
+
 // system is what a judge asks the kernel.
 type system interface {
 	link(ifindex int) link
 	entries() ([]mroute.KernelEntry, error)
+	// counters reads a link's counters afresh.
+	counters(ifindex int) counters
+	// lacksRule reports whether it is certain that no rule leads a link's multicast to a table.
+	lacksRule(name string, table uint32) bool
 }
+
+// The kinds of link that matter, as netlink names them.
+const (
+	kindBridge    = "bridge"
+	kindBond      = "bond"
+	kindWireGuard = "wireguard"
+)
+
+// counters says what a link's driver has done with outgoing packets.
+type counters struct{ sent, dropped int64 }
 
 // link describes any interface, the agent's or not.
 type link struct {
-	name   string
-	master int // the ifindex of its bridge or bond, or 0
+	name, kind   string
+	inVRF        bool
+	filtersVLANs bool     // it is a bridge that does
+	counters     counters // when the link was first asked about
+	master       int      // the ifindex of its bridge or bond, or 0
 	// deviceMTU bounds what arrives, and mtu what IPv6 sends. They are 0 if the link is gone.
 	deviceMTU, mtu int
 	// routes says that the link is in a multicast routing table, whoever owns that.
 	routes bool
 }
 
-// kernel is the real system. It asks each question once.
+// kernel is the real system. It reads a link and the entries only once.
 type kernel struct {
 	group       netip.Addr
+	readRules   func() ([]netlink.Rule, error)
 	links       map[int]link
 	readEntries func() ([]mroute.KernelEntry, error)
 }
 
 func newKernel(group netip.Addr) *kernel {
 	read := func() ([]mroute.KernelEntry, error) { return mroute.ReadEntries(group) }
-	return &kernel{group: group, links: map[int]link{}, readEntries: sync.OnceValues(read)}
+	rules := func() ([]netlink.Rule, error) { return netlink.RuleList(familyIP6MR) }
+	return &kernel{group: group, links: map[int]link{}, readEntries: sync.OnceValues(read), readRules: sync.OnceValues(rules)}
 }
 
 func (k *kernel) entries() ([]mroute.KernelEntry, error) { return k.readEntries() }
+
+func (k *kernel) lacksRule(name string, table uint32) bool {
+	rules, err := k.readRules()
+	return err == nil && !slices.ContainsFunc(rules, func(rule netlink.Rule) bool {
+		return uint32(rule.Table) == table && (rule.IifName == "" || rule.IifName == name || rule.Invert)
+	})
+}
+
+func (*kernel) counters(ifindex int) counters {
+	device, err := netlink.LinkByIndex(ifindex)
+	if err != nil {
+		return counters{}
+	}
+	return countersOf(device)
+}
+
+func countersOf(device netlink.Link) counters {
+	s := device.Attrs().Statistics
+	if s == nil {
+		return counters{}
+	}
+	return counters{sent: int64(s.TxPackets), dropped: int64(s.TxDropped + s.TxErrors)}
+}
 
 func (k *kernel) link(ifindex int) link {
 	if _, known := k.links[ifindex]; !known {
@@ -56,8 +101,11 @@ func (k *kernel) readLink(ifindex int) link {
 		return link{name: fmt.Sprint("interface ", ifindex)}
 	}
 	attributes := device.Attrs()
-	l := link{name: attributes.Name, deviceMTU: attributes.MTU, mtu: attributes.MTU}
-	if attributes.Slave == nil || attributes.Slave.SlaveType() != "vrf" {
+	l := link{name: attributes.Name, deviceMTU: attributes.MTU, mtu: attributes.MTU, kind: device.Type(), counters: countersOf(device)}
+	if bridge, ok := device.(*netlink.Bridge); ok && bridge.VlanFiltering != nil {
+		l.filtersVLANs = *bridge.VlanFiltering
+	}
+	if l.inVRF = attributes.Slave != nil && attributes.Slave.SlaveType() == "vrf"; !l.inVRF {
 		l.master = attributes.MasterIndex
 	}
 	if mtu, err := port.PathMTU(ifindex, k.group); err == nil {

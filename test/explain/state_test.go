@@ -9,13 +9,16 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/client"
+	"github.com/mld-agent/mld-agent/internal/explain"
 	"github.com/mld-agent/mld-agent/internal/lab/netlab"
+	"github.com/mld-agent/mld-agent/internal/linux/probe"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
@@ -38,6 +41,9 @@ func TestInterfaceDown(t *testing.T) {
 func TestNoListener(t *testing.T) {
 	r := newRig(t).router(off)
 	r.want(group, []string{"lan0 * no_listener", "lan1 * no_listener", "wan0 * no_listener"})
+	if text, _, _ := r.explain(group); strings.Count(text, "FAIL") != 1 || !strings.Contains(text, "lan0, lan1, wan0 are up") {
+		t.Errorf("with no listener anywhere, explain prints\n%s", text)
+	}
 	r.send(r.wan.host, sourceA, group)
 	r.want(group, append(onLan0("no_listener"), "lan1 "+sourceA+" no_listener"))
 }
@@ -145,6 +151,26 @@ func TestNobodyForwardsAndAFloodHidesNoSource(t *testing.T) {
 	r.send(r.wan.host, sourceA, group)
 	r.send(r.wan.host, sourceB, group, func(s *netlab.Stream) { s.Interval, s.Count = 0, 1_000_000 })
 	r.want(group, append(onLan0("not_forwarded"), "lan0 "+sourceB+" not_forwarded"), "--forwarding kernel")
+}
+
+func TestSourcesAndFindingsAreCapped(t *testing.T) {
+	r := newRig(t)
+	const lans = explain.MaxFindings/probe.MaxSources + 1
+	for n := 2; n < lans; n++ {
+		r.connect(fmt.Sprint("lan", n))
+	}
+	r.router(off)
+	for n := range probe.MaxSources + 1 {
+		r.send(r.wan.host, fmt.Sprintf("2001:db8::1:%x", n), group, func(s *netlab.Stream) { s.Interval = 500 * time.Millisecond })
+	}
+	for args, want := range map[string]struct{ findings, notices int }{
+		"lan0": {probe.MaxSources, 1}, "lan*": {explain.MaxFindings, 2}, "2001:db8::1:40": {lans, 0},
+	} {
+		stdout, stderr, _ := r.explain(group, args, "--json")
+		if findings := strings.Count(stdout, `"cause"`); findings != want.findings || strings.Count(stderr, "only the first") != want.notices {
+			t.Errorf("explain %s gives %d findings and says %q, want %+v", args, findings, stderr, want)
+		}
+	}
 }
 
 func TestCallsAreLimitedAndLeaveNoSocket(t *testing.T) {
