@@ -76,3 +76,12 @@ ff1e::1 from 2001:db8::a
 		t.Errorf("the notes are%s\nwant%s", got, want)
 	}
 }
+
+func TestExplainTakesAStreamAsTheHistoryWritesIt(t *testing.T) {
+	for arg, source := range map[string]string{"(*, ff1e::1)": "", "(2001:db8::a,ff1e::1)": "2001:db8::a"} {
+		request, err := explainRequest([]string{arg}, nil)
+		if err != nil || request.GetGroup() != "ff1e::1" || request.GetSource() != source || len(request.GetInterfaces()) > 0 {
+			t.Errorf("%s gives %v with error %v", arg, request, err)
+		}
+	}
+}

@@ -57,13 +57,22 @@ func (s *selection) addTo(cmd *cobra.Command, by selectors, target *agentTarget)
 // addArguments tells the arguments apart by their form, so their order does not matter.
 func (s *selection) addArguments(args []string, by selectors) error {
 	for _, arg := range args {
-		for _, word := range selector.SplitList(arg) {
+		for _, word := range wordsOf(arg) {
 			if err := s.addWord(word, by); err != nil {
 				return err
 			}
 		}
 	}
 	return s.selectZone()
+}
+
+// wordsOf splits a list, or a stream as the history writes it: (S, G) or (*, G).
+func wordsOf(arg string) []string {
+	if !strings.HasPrefix(arg, "(") || !strings.HasSuffix(arg, ")") || !strings.Contains(arg, ":") {
+		return selector.SplitList(arg)
+	}
+	words := strings.Fields(strings.ReplaceAll(arg[1:len(arg)-1], ",", " "))
+	return slices.DeleteFunc(words, func(word string) bool { return word == "*" })
 }
 
 func (s *selection) addWord(word string, by selectors) error {

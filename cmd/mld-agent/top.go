@@ -17,7 +17,7 @@ func newTopCommand() *cobra.Command {
 		groups groupFilter
 	)
 	cmd := &cobra.Command{
-		Use:   "top",
+		Use:   "top [GROUP]",
 		Short: "Show streams, problems and events live",
 		Long: `Show each stream with its rate, its listeners and what holds it back, then the
 interfaces' problems and the latest events. The view is redrawn every second.
@@ -25,8 +25,15 @@ Press q to quit.
 
 Rates count what arrives. To see whether it leaves, use "mld-agent explain".`,
 		Example: `  mld-agent top
-  mld-agent top --group ff3e::/32`,
-		Args:              cobra.NoArgs,
+  mld-agent top ff3e::/32`,
+		Args: func(_ *cobra.Command, args []string) error {
+			for _, arg := range args {
+				if err := groups.Set(arg); err != nil {
+					return err
+				}
+			}
+			return nil
+		},
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			const instead = `use "mld-agent show routes" for the streams, or "mld-agent watch" to follow changes; both take --json`
