@@ -76,6 +76,7 @@ const (
 	ReasonFilterChange = Reason(mldv1.MembershipEvent_REASON_FILTER_CHANGE) // Other entries now describe the group.
 	ReasonPolicy       = Reason(mldv1.MembershipEvent_REASON_POLICY)        // A new configuration no longer has or permits it.
 	ReasonCleared      = Reason(mldv1.MembershipEvent_REASON_CLEARED)       // An operator cleared the group.
+	ReasonDisplaced    = Reason(mldv1.MembershipEvent_REASON_DISPLACED)     // It gave way to a lighter user at a limit.
 )
 
 // String gives the reason in lower case, as in "link_loss".

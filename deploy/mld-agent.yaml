@@ -30,9 +30,10 @@ defaults:
   fast-leave: false                   # prune when the last tracked host leaves
   immediate-leave: false              # prune on any leave: only for links with one host
 
-  # At a limit, what is already joined keeps working.
+  # At a limit, only a host that holds far more than the others gives way.
   max-groups: 65536
   max-group-sources: 1024
+  max-groups-per-host: none
   max-listeners: 262144
   max-packet-rate: none               # MLD packets a second
 
@@ -83,6 +84,9 @@ upstreams:
   # - name: wan1
   #   groups: [ff3e::/32]             # carry only these groups
   #   sources: [2001:db8::/48]        # and only from these sources
+
+limits:
+  state-memory: auto                  # for all interfaces: 192MiB, and more if limits above are raised
 
 # A change to anything below, but for the log's level, needs a restart. A reload refuses it.
 forwarding:

@@ -29,6 +29,7 @@ var clientReasons = [...]client.Reason{
 	notify.FilterChange: client.ReasonFilterChange,
 	notify.Policy:       client.ReasonPolicy,
 	notify.Cleared:      client.ReasonCleared,
+	notify.Displaced:    client.ReasonDisplaced,
 }
 
 var errInterrupted = errors.New("interrupted")

@@ -21,9 +21,11 @@ type Config struct {
 	Interface
 	Overrides []Override
 
-	Forwarding Forwarding
-	Socket     string
-	API        API
+	// MaxStateMemory is the budget for the state of all interfaces, in bytes. Zero lets the engine choose.
+	MaxStateMemory int64
+	Forwarding     Forwarding
+	Socket         string
+	API            API
 	// MetricsListen is the address of the metrics and health endpoints. Empty serves none.
 	MetricsListen string
 	Log           Log

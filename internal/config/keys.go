@@ -19,14 +19,15 @@ const (
 	sectionDefaults   = "defaults"
 	sectionInterfaces = "interfaces"
 	sectionUpstreams  = "upstreams"
+	sectionLimits     = "limits"
 	sectionForwarding = "forwarding"
 	sectionAPI        = "api"
 	sectionMetrics    = "metrics"
 	sectionLog        = "log"
 )
 
-// fixedSections hold what cannot change while the agent runs, apart from the log's level.
-var fixedSections = []string{sectionForwarding, sectionAPI, sectionMetrics, sectionLog}
+// agentSections hold the settings of the whole agent.
+var agentSections = []string{sectionLimits, sectionForwarding, sectionAPI, sectionMetrics, sectionLog}
 
 // key describes one setting. The file reader, the flags and the error messages
 // are all built from it, and a test compares the manual with it.
@@ -273,6 +274,12 @@ var keys = slices.Concat(
 			field: func(d *draft) *bool { return &d.immediateLeave },
 		},
 		row[int]{
+			name:  "max-groups-per-host",
+			help:  "limit on the routable groups that are held for one host",
+			codec: orWord("none", number(1, maxEntries)),
+			field: func(d *draft) *int { return &d.Router.MaxHostGroups },
+		},
+		row[int]{
 			name:  "max-listeners",
 			help:  "limit on tracked listeners, summed over the groups",
 			codec: number(1, maxEntries),
@@ -301,6 +308,14 @@ var keys = slices.Concat(
 			help:  "sources to join in place of an any-source join",
 			codec: ssmMappings,
 			field: func(d *draft) *[]router.SSMMapping { return &d.Router.SSMMappings },
+		},
+	),
+	section(sectionLimits,
+		row[int64]{
+			name: "state-memory", flag: "max-state-memory",
+			help:  "limit on the groups, sources, listeners and joins of all interfaces; auto is 192MiB, and grows with raised limits",
+			codec: orWord("auto", byteSize),
+			field: func(d *draft) *int64 { return &d.MaxStateMemory },
 		},
 	),
 	section(sectionForwarding,

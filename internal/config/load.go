@@ -111,12 +111,12 @@ type rawConfig struct {
 }
 
 // sections holds the keys at the top of a file.
-var sections = slices.Concat([]string{sectionInterfaces, sectionUpstreams, sectionDefaults}, fixedSections)
+var sections = slices.Concat([]string{sectionInterfaces, sectionUpstreams, sectionDefaults}, agentSections)
 
 func (r *reader) readFile(root value) rawConfig {
 	raw := rawConfig{common: layer{}}
 	fields := r.fields(root, "the file", sections...)
-	for _, section := range append([]string{sectionDefaults}, fixedSections...) {
+	for _, section := range append([]string{sectionDefaults}, agentSections...) {
 		list := keysOf(section)
 		maps.Copy(raw.common, r.readSettings(list, r.fields(r.spellOutSection(section, fields[section]), section, namesOf(list)...)))
 	}

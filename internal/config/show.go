@@ -28,7 +28,7 @@ func (c *Config) Resolved() any {
 		upstreams = append(upstreams, slices.Concat(name, showStreams(policy.Rule{Groups: u.Groups, Sources: u.Sources}), d.section(sectionUpstreams)))
 	}
 	d, file := newDraft(*c), mapping{{sectionInterfaces, interfaces}, {sectionUpstreams, upstreams}}
-	for _, section := range fixedSections {
+	for _, section := range agentSections {
 		file = append(file, pair{section, d.section(section)})
 	}
 	return file
@@ -70,7 +70,7 @@ func (c *Config) CheckReload(next Config) error {
 	var errs []error
 	before, after := newDraft(*c), newDraft(next)
 	for _, k := range keys {
-		if !slices.Contains(fixedSections, k.section) || k.path() == "log.level" {
+		if !slices.Contains(agentSections, k.section) || k.section == sectionLimits || k.path() == "log.level" {
 			continue
 		}
 		if from, to := k.show(&before), k.show(&after); from != to {

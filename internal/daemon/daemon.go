@@ -77,7 +77,8 @@ func Run(ctx context.Context, options Options) (err error) {
 
 	d.engine = engine.New(engine.Options{
 		Config: d.Config, Ports: ports, Hub: d.hub, Kernel: d.forwarding.kernel, Log: d.Log,
-		Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+		OnBudget: limitHeap,
+		Random:   rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	})
 	if err := d.watchForwarding(); err != nil {
 		return err

@@ -72,6 +72,11 @@ func (d *daemon) applyConfig(ctx context.Context) error {
 	}); err != nil {
 		return err
 	}
+	for busy := true; busy; { // each call is one more turn of the loop
+		if err := d.loop.Do(ctx, func(deadline.Time) { busy = d.engine.IsReconfiguring() }); err != nil {
+			return err
+		}
+	}
 	d.warnOfMissingInterfaces(ctx)
 	return nil
 }

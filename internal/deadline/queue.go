@@ -24,6 +24,9 @@ type Queue[T Item] struct {
 	heap []entry[T]
 }
 
+// smallQueue is the capacity below which a queue does not give memory back.
+const smallQueue = 64
+
 type entry[T Item] struct {
 	at    Time
 	value T
@@ -31,6 +34,9 @@ type entry[T Item] struct {
 
 // Len returns the number of queued values.
 func (q *Queue[T]) Len() int { return len(q.heap) }
+
+// Cap returns the number of values that the queue has memory for.
+func (q *Queue[T]) Cap() int { return cap(q.heap) }
 
 // Next returns the earliest deadline, or Never.
 func (q *Queue[T]) Next() Time {
@@ -79,6 +85,9 @@ func (q *Queue[T]) Remove(value T) {
 	q.heap = q.heap[:last]
 	if hole < last {
 		q.settle(hole, moved)
+	}
+	if room := cap(q.heap); room > smallQueue && len(q.heap) < room/4 {
+		q.heap = append(make([]entry[T], 0, room/2), q.heap...)
 	}
 }
 

@@ -15,6 +15,9 @@ type Time int64
 // Never is later than every other Time. A timer that is not running holds it.
 const Never Time = math.MaxInt64
 
+// AtOnce is the deadline of work that is left over. It is due at every time.
+const AtOnce Time = 0
+
 // Add returns t+d. Never stays Never.
 func (t Time) Add(d time.Duration) Time {
 	if t == Never {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"net/netip"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -16,20 +17,15 @@ import (
 	"github.com/mld-agent/mld-agent/internal/linux/links"
 	"github.com/mld-agent/mld-agent/internal/linux/port"
 	"github.com/mld-agent/mld-agent/internal/listener"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 	"github.com/mld-agent/mld-agent/internal/proxy"
-	"github.com/mld-agent/mld-agent/internal/router"
 )
 
-// An Advance stops after this many interfaces or changes, so that packets and
-// calls are served in between. Among 4,000 links, the kernel takes about half a
-// millisecond to send one query.
-const (
-	interfacesPerAdvance = 16
-	changesPerAdvance    = 4096
-)
+// minPause is how late a timer must be for the agent to count as having been paused.
+const minPause = 250 * time.Millisecond
 
 // Ports is the way to the links. *port.Set is the real one.
 type Ports interface {
@@ -50,6 +46,8 @@ type Options struct {
 	Kernel *mroute.Kernel // nil if forwarding is off
 	Log    *zap.Logger
 	Random *rand.Rand // for the host side's delays
+	// OnBudget, if set, is told the limit on all state whenever it changes, in bytes.
+	OnBudget func(limit int)
 }
 
 // Engine is the state of one agent.
@@ -68,17 +66,29 @@ type Engine struct {
 	links      map[int]links.Link // all, since a new configuration may want any
 	byName     map[string]*iface
 	byIndex    map[int]*iface
+	closing    map[string]*closing
 	// A query that is due must not wait behind a mass expiry, so elections have
 	// a queue of their own, which is served first.
 	timers    deadline.Queue[*iface]
 	elections deadline.Queue[*electionTimer]
+
+	jobs        []job
+	work        int // see Work
+	lastAdvance deadline.Time
+	reloads     int  // that are under way
+	relaysStale bool // the job of reconsiderEverything must start over
+	relaying    bool // that job is under way
+
+	budget       membership.Budget
+	raisedLimits int64 // the sum over the interfaces
+	onBudget     func(limit int)
 
 	routes      *mroute.Table // nil if forwarding is off
 	slotWaiters []*iface      // up, but refused by the kernel's full table
 
 	// All routers share these buffers. carryOut empties out after every input.
 	parser mld.Parser
-	out    router.Output
+	out    membership.Output
 }
 
 // New returns an engine that knows no link yet.
@@ -86,13 +96,15 @@ func New(options Options) *Engine {
 	e := &Engine{
 		config: options.Config, ports: options.Ports, hub: options.Hub, log: newLogger(options.Log),
 		random: options.Random, links: map[int]links.Link{}, byName: map[string]*iface{}, byIndex: map[int]*iface{},
+		closing: map[string]*closing{}, onBudget: options.OnBudget,
 	}
+	e.setBudget()
 	if options.Kernel != nil {
 		e.routes = e.newRoutes(options.Kernel)
 	}
 	for _, name := range e.config.Names() {
 		i := e.follow(0, name)
-		i.named, i.published = true, i.status()
+		i.named, i.published = true, new(i.status())
 	}
 	e.listUpstreams()
 	return e
@@ -100,6 +112,9 @@ func New(options Options) *Engine {
 
 // Next returns when Advance has work to do.
 func (e *Engine) Next() deadline.Time {
+	if len(e.jobs) > 0 {
+		return deadline.AtOnce
+	}
 	if e.routes == nil {
 		return e.timers.Next()
 	}
@@ -108,7 +123,10 @@ func (e *Engine) Next() deadline.Time {
 
 // Advance does a bounded part of the work that is due.
 func (e *Engine) Advance(now deadline.Time) {
-	for range interfacesPerAdvance {
+	e.noticePause(now)
+	e.lastAdvance = now
+	// Each kind of work has its own share, so that none can starve another.
+	for limit := e.work + workPerAdvance; e.work < limit; {
 		timer, due := e.elections.PopDue(now)
 		if !due {
 			break
@@ -116,7 +134,7 @@ func (e *Engine) Advance(now deadline.Time) {
 		timer.iface.router.AdvanceElection(now)
 		e.carryOut(now, timer.iface)
 	}
-	for n, changes := 0, 0; n < interfacesPerAdvance && changes < changesPerAdvance; n++ {
+	for limit := e.work + workPerAdvance; e.work < limit; {
 		i, due := e.timers.PopDue(now)
 		if !due {
 			break
@@ -133,15 +151,32 @@ func (e *Engine) Advance(now deadline.Time) {
 		if i.advertiser != nil {
 			e.advertise(now, i)
 		}
-		changes += len(e.out.Changes)
 		e.carryOut(now, i)
 	}
+	e.advanceJobs(now)
 	if e.routes != nil && e.routes.Next() <= now {
 		e.routes.Advance(now)
 	}
 }
 
-func (e *Engine) discarded(now deadline.Time, i *iface, what router.Ignored) {
+// noticePause finds out whether the process has been stopped or starved: a timer is
+// long overdue, and not just because others are being served.
+func (e *Engine) noticePause(now deadline.Time) {
+	if e.timers.Next() > now.Add(-minPause) || e.lastAdvance > now.Add(-minPause) {
+		return
+	}
+	pause := now.Sub(e.timers.Next()) // at least
+	e.lastAdvance = now
+	e.log.paused(pause)
+	for _, i := range e.byName {
+		if i.router != nil {
+			i.router.Resume(now, pause)
+			e.schedule(now, i)
+		}
+	}
+}
+
+func (e *Engine) discarded(now deadline.Time, i *iface, what membership.Ignored) {
 	i.counters.Discarded[what.Reason]++
 	e.history.addRefusal(now, i.name, what)
 	e.log.discarded(now, i, what)
@@ -150,6 +185,8 @@ func (e *Engine) discarded(now deadline.Time, i *iface, what router.Ignored) {
 // carryOut acts on what one input to an interface has caused: it updates the
 // routes and the upstreams, publishes one batch, and sends the queries.
 func (e *Engine) carryOut(now deadline.Time, i *iface) {
+	e.countWork()
+	e.work += workPerInput + len(e.out.Changes)
 	e.reconsiderRoutes(i, e.out.Changes)
 	e.relay(now, i, e.out.Changes)
 	if i.upstream {
@@ -158,13 +195,14 @@ func (e *Engine) carryOut(now deadline.Time, i *iface) {
 
 	batch := notify.Batch{Interface: i.name, Changes: e.out.Changes}
 	e.history.addChanges(now, i.name, batch.Changes)
-	if status := i.status(); status != i.published {
-		e.history.addStatus(now, i.published, status)
+	if status := i.status(); status != *i.published && !e.isClosing(i.name) {
+		e.history.addStatus(now, *i.published, status)
 		if status.IsQuerier != i.published.IsQuerier {
 			e.querierChanged(now, i)
 		}
-		e.log.status(i.published, status)
-		i.published, batch.Status = status, new(status)
+		e.log.status(*i.published, status)
+		i.published = new(status)
+		batch.Status = i.published
 	}
 	if len(batch.Changes) > 0 || batch.Status != nil {
 		e.hub.Publish(batch)
@@ -182,11 +220,12 @@ func (e *Engine) carryOut(now deadline.Time, i *iface) {
 	}
 	e.out.Reset()
 	e.reviewProblems(now, i)
-	e.schedule(i)
+	e.schedule(now, i)
 }
 
 // send splits a message if the MTU turns out to have been lowered.
 func (e *Engine) send(now deadline.Time, i *iface, message *mld.Message) {
+	e.work += workPerSend
 	err := e.ports.Send(i.link.Index, i.address, message)
 	tooBig, isTooBig := errors.AsType[port.TooBigError](err)
 	if !isTooBig {
@@ -210,10 +249,12 @@ func (i *iface) noteSent(now deadline.Time, message *mld.Message, err error) {
 	}
 }
 
-func (e *Engine) schedule(i *iface) {
-	next, election := i.retryAt, deadline.Never
+// schedule queues an interface for its next work. Work that is left over is queued
+// for now, and so behind that of other links which is already due.
+func (e *Engine) schedule(now deadline.Time, i *iface) {
+	next, election := min(i.retryAt, i.reviewAt), deadline.Never
 	if i.router != nil {
-		next, election = i.router.Next(), i.router.Election().Next()
+		next, election = min(next, i.router.Next()), i.router.Election().Next()
 	}
 	if i.host != nil {
 		next = min(next, i.host.Next())
@@ -221,6 +262,10 @@ func (e *Engine) schedule(i *iface) {
 	if i.advertiser != nil {
 		next = min(next, i.advertiser.Next())
 	}
-	e.timers.Set(i, min(next, i.reviewAt))
+	if next > now {
+		e.timers.Set(i, next)
+	} else {
+		e.timers.Lower(i, now)
+	}
 	e.elections.Set(&i.election, election)
 }

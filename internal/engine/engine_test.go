@@ -34,7 +34,7 @@ type watched struct {
 func watch(t *testing.T, test func(*watched)) {
 	synctest.Test(t, func(t *testing.T) {
 		w := &watched{Rig: enginetest.New(), t: t}
-		source := hub.Publisher{Loop: w, Snapshot: w.Engine.Snapshot}
+		source := hub.Publisher{Loop: w, State: w.Engine}
 		go func() { _ = w.Hub.Stream(t.Context(), source, hub.Request{Heartbeat: time.Hour}, w.record) }()
 		w.want("eth0:absent")
 		test(w)
@@ -214,28 +214,15 @@ func TestGeneralQueriesGoFirstInAMassExpiry(t *testing.T) {
 	r.Ports.Sent = nil
 	r.Engine.Advance(deadline.Time(281250 * time.Millisecond)) // the groups have been due for longer
 	equal(t, len(r.Ports.Sent), 4)
+	// So late a turn counts as a pause, after which the queries get their response time.
+	r.Now = deadline.Time(281250 * time.Millisecond)
+	r.Wait(10*time.Second - 1)
+	r.Engine.Advance(r.Now + 1)
 	left := 0
 	for _, view := range r.Engine.Interfaces(r.Now, nil) {
 		left += view.Groups
 	}
 	if left < 30000 || left == 40000 {
 		t.Errorf("one step left %d of 40000 groups, want it to expire a bounded few", left)
-	}
-}
-
-func TestSnapshotIsAtomicAlthoughReadLate(t *testing.T) {
-	for name, change := range map[string]func(*enginetest.Rig){
-		"report": func(r *enginetest.Rig) { r.Fill(1, 9) },
-		"expiry": func(r *enginetest.Rig) { r.Wait(time.Hour) },
-		"loss":   func(r *enginetest.Rig) { r.DeleteLink(1) },
-	} {
-		r := enginetest.New()
-		r.SetLink(link(1, "eth0"))
-		r.Fill(1, 3)
-		part := r.Engine.Snapshot(nil)[0]
-		change(r)
-		if got, fresh := len(part.Entries()), len(r.Engine.Snapshot(nil)[0].Entries()); got != 3 || fresh == 3 {
-			t.Errorf("%s: the old snapshot has %d entries and a new one %d", name, got, fresh)
-		}
 	}
 }

@@ -4,10 +4,10 @@ import (
 	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
-	"github.com/mld-agent/mld-agent/internal/router"
 )
 
 // HistorySize is how many events the history holds.
@@ -59,7 +59,7 @@ func (h *history) addChanges(now deadline.Time, name string, changes []notify.Ch
 	}
 }
 
-func (h *history) addRefusal(now deadline.Time, name string, what router.Ignored) {
+func (h *history) addRefusal(now deadline.Time, name string, what membership.Ignored) {
 	if what.Reason != discard.UnspecifiedSource { // every host sends these as it starts
 		h.add(Event{At: now, Interface: name, Kind: Refused, Refusal: what.Reason, Change: notify.Change{Group: what.Group, Host: what.From.As16()}})
 	}

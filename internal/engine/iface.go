@@ -67,9 +67,10 @@ type iface struct {
 	forwarding    bool
 	forwardingErr error
 
-	published  notify.Status
-	counters   Counters
-	quietUntil [topicCount]deadline.Time // no log line on a topic until then
+	raisedLimits int64          // what it adds to the default budget
+	published    *notify.Status // subscribers share it, so it is replaced and never changed
+	counters     Counters
+	quietUntil   [topicCount]deadline.Time // no log line on a topic until then
 }
 
 type electionTimer struct {
@@ -90,7 +91,7 @@ func (e *Engine) UpdateLink(now deadline.Time, update links.Update) {
 	if i := e.byIndex[update.Index]; i != nil && (update.Gone || i.name != name) {
 		e.loseLink(now, i)
 	}
-	e.noteAliases(update, name)
+	e.noteAliases(now, update, name)
 	if update.Gone || !e.config.Covers(name) {
 		return
 	}
@@ -118,14 +119,14 @@ func (e *Engine) nameFor(link links.Link) string {
 }
 
 // noteAliases tells the interfaces that bear a link's other names why they do not get it.
-func (e *Engine) noteAliases(update links.Update, name string) {
+func (e *Engine) noteAliases(now deadline.Time, update links.Update, name string) {
 	for _, other := range update.AltNames {
 		if i := e.byName[other]; i != nil && other != name {
 			if i.aliasOf = name; update.Gone {
 				i.aliasOf = ""
 			}
-			i.reviewAt = 0 // to publish the status
-			e.schedule(i)
+			i.reviewAt = now // to publish the status
+			e.schedule(now, i)
 		}
 	}
 }
@@ -146,14 +147,14 @@ func (e *Engine) introduceAgain(now deadline.Time, i *iface) {
 // NoticesLost is called after netlink has lost notices. A link may have moved, or
 // have left the namespace and come back. It then looks unchanged, but its port hears nothing.
 func (e *Engine) NoticesLost(now deadline.Time) {
-	for _, i := range e.selected(nil) {
+	e.startJob(now, e.forEachInterface(func(now deadline.Time, i *iface) {
 		if link := i.link; i.open && !e.ports.IsBound(link.Index) {
 			e.loseLink(now, i)
 			e.UpdateLink(now, links.Update{Link: link})
 		} else if i.host != nil && i.address.IsValid() && e.linksKnown {
 			e.introduceAgain(now, i)
 		}
-	}
+	}))
 }
 
 // follow returns the named interface, which starts out absent.
@@ -162,7 +163,7 @@ func (e *Engine) follow(now deadline.Time, name string) *iface {
 	if i == nil {
 		i = &iface{
 			name: name, upstream: e.config.Upstreams.Has(name), config: e.settingsFor(name),
-			socket: e.NewSocket(), retryAt: deadline.Never, reviewAt: deadline.Never,
+			socket: e.NewSocket(), retryAt: deadline.Never, reviewAt: deadline.Never, published: &notify.Status{},
 		}
 		i.election.iface = i
 		if i.upstream {
@@ -204,7 +205,7 @@ func (e *Engine) forgetIfUnused(i *iface) {
 func (e *Engine) reconcile(now deadline.Time, i *iface) {
 	if i.link.Problem != "" {
 		e.stop(now, i, notify.LinkLoss)
-	} else if !i.open {
+	} else if !i.open && !e.isClosing(i.name) {
 		e.start(now, i)
 	}
 	i.setMTU(i.link.MTU)
@@ -232,11 +233,13 @@ func (e *Engine) start(now deadline.Time, i *iface) {
 		return
 	}
 	i.open, i.retryAt = true, deadline.Never
+	e.work += workPerPort
+	e.followLimits(i)
 	if i.link.VRFTable != 0 {
 		e.ports.ExpectVRF()
 	}
 	if !i.upstream {
-		i.router = router.New(now, i.config.Router, &e.out)
+		i.router = router.New(now, i.config.Router, &e.budget, &e.out)
 	}
 	e.startForwarding(now, i)
 }
@@ -247,11 +250,11 @@ func (e *Engine) stop(now deadline.Time, i *iface, reason notify.Reason) {
 		return
 	}
 	if i.router != nil {
-		i.router.Close(now, reason)
-		i.router = nil
+		e.closeRouter(now, i, reason)
 	}
 	e.collectKernelDrops(i)
 	i.open = false
+	e.followLimits(i)
 	i.olderQuerier, i.newerQuerier, i.twin = sighting{}, sighting{}, sighting{}
 	e.setAddress(now, i, netip.Addr{})
 	e.ports.Close(i.link.Index)

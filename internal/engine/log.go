@@ -10,9 +10,9 @@ import (
 	"github.com/mld-agent/mld-agent/internal/cause"
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/logging"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
-	"github.com/mld-agent/mld-agent/internal/router"
 )
 
 // repeatAfter is how long an interface keeps quiet about a fault that it has logged.
@@ -46,7 +46,7 @@ func (l *logger) fault(now deadline.Time, i *iface, t topic) *zap.Logger {
 	return l.faults.Allow(l.zap)
 }
 
-func (l *logger) discarded(now deadline.Time, i *iface, what router.Ignored) {
+func (l *logger) discarded(now deadline.Time, i *iface, what membership.Ignored) {
 	if what.Reason == discard.UnspecifiedSource {
 		return // every host sends these as it starts
 	}
@@ -61,10 +61,28 @@ func (l *logger) discarded(now deadline.Time, i *iface, what router.Ignored) {
 	if what.Reason == discard.AnySourceInSSMRange && i.troubles.has(olderQuerier) { // the host is not to blame
 		fields = append(fields[:len(fields)-1], problemFields(i.describe(olderQuerier))...)
 	}
-	if what.Reason.IsRecord() {
+	if isShortage(what.Reason) && i.router != nil {
+		heaviest := i.router.Table().Heaviest()
+		fields = append(fields, zap.Stringer("heaviest_host", heaviest.Address), zap.Int("its_groups", heaviest.Groups))
+	}
+	if what.Reason == discard.Displaced {
+		fields[1] = zap.Stringer("host", what.From)
+		log.Warn("a heavy user gave way", append(fields, zap.Stringer("group", what.Group))...)
+	} else if what.Reason.IsRecord() {
 		log.Warn("ignored a record", append(fields, zap.Stringer("group", what.Group))...)
 	} else {
 		log.Warn("dropped a packet", fields...)
+	}
+}
+
+// isShortage reports whether a reason may be another host's fault.
+func isShortage(reason discard.Reason) bool {
+	return reason == discard.GroupLimit || reason == discard.MemoryLimit || reason == discard.Displaced
+}
+
+func (l *logger) paused(late time.Duration) {
+	if log := l.faults.Allow(l.zap); log != nil {
+		log.Warn("the agent has not run for a while, so it reads and asks before it prunes", zap.Duration("late", late.Round(time.Millisecond)))
 	}
 }
 

@@ -1,11 +1,15 @@
 package engine
 
 import (
+	"maps"
 	"net/netip"
+	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld/filter"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
+	"github.com/mld-agent/mld-agent/internal/mroute"
 )
 
 // joinStatic makes an upstream join its static groups, and leave those that are no longer
@@ -17,7 +21,7 @@ func (e *Engine) joinStatic(now deadline.Time, upstream *iface, old map[netip.Ad
 			upstream.host.Relay(now, upstream.socket, group, static[group])
 		}
 	}
-	e.schedule(upstream)
+	e.schedule(now, upstream)
 }
 
 // relay passes a downstream's changed groups on to the upstreams. Once the
@@ -36,15 +40,56 @@ func (e *Engine) relay(now deadline.Time, from *iface, changes []notify.Change) 
 	}
 }
 
-func (e *Engine) relayAll(now deadline.Time, from *iface) {
-	if e.isProxy() && from.router != nil {
-		for _, group := range from.router.Addresses() {
+// relayAll returns a job that relays each of a downstream's groups again.
+func (e *Engine) relayAll(from *iface) job {
+	const sliceSize = membership.SliceSize / workPerRelay
+	var cursor membership.Cursor
+	learned := func(now deadline.Time) bool {
+		if !e.isProxy() || from.router == nil {
+			return true
+		}
+		slice := from.router.SliceFrom(cursor, sliceSize)
+		slices.SortFunc(slice.Groups, netip.Addr.Compare)
+		for _, group := range slice.Groups {
 			e.relayGroup(now, from, group)
 		}
-		for group := range e.inherited(from) {
-			e.relayGroup(now, from, group)
-		}
+		cursor = slice.Next()
+		return cursor == 0
 	}
+	return inOrder(func() job { return learned }, func() job { return e.relayStreams(from, e.inherited(from)) })
+}
+
+// relayStreams returns a job that relays the groups of some streams again.
+func (e *Engine) relayStreams(from *iface, streams mroute.Streams) job {
+	return forEach(e, slices.Collect(maps.Keys(streams)), func(now deadline.Time, group netip.Addr) { e.relayGroup(now, from, group) })
+}
+
+// reconsiderEverything decides again what each upstream is asked for, and where each stream goes.
+func (e *Engine) reconsiderEverything(now deadline.Time) {
+	if e.routes != nil {
+		e.routes.ReconsiderAll(now)
+	}
+	if e.relaysStale = e.isProxy(); !e.relaysStale || e.relaying {
+		return
+	}
+	var (
+		left    []*iface
+		current job
+	)
+	e.relaying = true
+	e.startJob(now, func(now deadline.Time) bool {
+		if e.relaysStale {
+			e.relaysStale, left, current = false, slices.Collect(maps.Values(e.byName)), nil
+		}
+		if e.work++; current == nil && len(left) > 0 {
+			current, left = e.relayAll(left[0]), left[1:]
+		}
+		if current != nil && current(now) {
+			current = nil
+		}
+		e.relaying = current != nil || len(left) > 0
+		return !e.relaying
+	})
 }
 
 // relayGroup makes each downstream a socket on each upstream, which gives the
@@ -54,11 +99,12 @@ func (e *Engine) relayGroup(now deadline.Time, from *iface, group netip.Addr) {
 	if from.router != nil {
 		wanted = e.withInherited(from, group, from.router.Filter(group))
 	}
-	for _, upstream := range e.config.Upstreams {
+	e.work += (workPerRelay + len(wanted.Sources)) * len(e.upstreams)
+	for _, upstream := range e.upstreams {
 		if to := e.byName[upstream.Name]; to != nil && to.host != nil { // nil while a reload replaces it
 			share := e.upstreams.Share(upstream, group, wanted)
 			to.host.Relay(now, from.socket, group, to.config.Router.Policy.Restrict(group, share))
-			e.schedule(to)
+			e.schedule(now, to)
 		}
 	}
 }

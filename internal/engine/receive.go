@@ -8,13 +8,14 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/linux/links"
 	"github.com/mld-agent/mld-agent/internal/linux/port"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
-	"github.com/mld-agent/mld-agent/internal/router"
 )
 
 // receive takes a packet from an interface's port.
 func (e *Engine) receive(now deadline.Time, i *iface, received port.Packet) {
+	e.noticePause(now)
 	checks := mld.Checks{
 		Version: i.config.Router.Version, AllowNoRouterAlert: i.config.AllowNoRouterAlert, AnyQuerier: i.config.Host.AnyQuerier,
 	}
@@ -25,7 +26,7 @@ func (e *Engine) receive(now deadline.Time, i *iface, received port.Packet) {
 			e.hearLocalReport(now, i, packet)
 		}
 	case reason != discard.None:
-		e.discarded(now, i, router.Ignored{Reason: reason, From: packet.Source})
+		e.discarded(now, i, membership.Ignored{Reason: reason, From: packet.Source})
 		if i.upstream && mld.HoldsQuery(received.Data) {
 			i.provider.refuseQuery(now, packet.Source, reason)
 		}
@@ -35,6 +36,9 @@ func (e *Engine) receive(now deadline.Time, i *iface, received port.Packet) {
 		e.pass(now, i, packet)
 	}
 	e.carryOut(now, i)
+	if e.budget.Debt() > 0 {
+		e.payDebt(now)
+	}
 }
 
 func (e *Engine) hearQuery(now deadline.Time, i *iface, query *mld.Packet, from links.MAC) {

@@ -10,58 +10,76 @@ import (
 	"github.com/mld-agent/mld-agent/internal/linux/links"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
+	"github.com/mld-agent/mld-agent/internal/router"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
 // Reconfigure takes new, valid settings for the interfaces and upstreams. An
-// interface whose settings stay the same is not touched.
+// interface whose settings stay the same is not touched. With many interfaces,
+// Advance does the rest. It must not be called again while IsReconfiguring.
 func (e *Engine) Reconfigure(now deadline.Time, c config.Config) {
-	old := e.config
-	for _, i := range e.selected(nil) {
-		if !c.Covers(i.name) || c.Upstreams.Has(i.name) != i.upstream {
+	changed := !reflect.DeepEqual(e.config.Upstreams, c.Upstreams)
+	for _, upstream := range slices.Concat(e.config.Upstreams, c.Upstreams) {
+		if i := e.byName[upstream.Name]; i != nil && c.Upstreams.Has(i.name) != i.upstream {
 			e.removeInterface(now, i)
 		}
 	}
 	e.config = c
-	for _, i := range e.byName {
-		i.named = false
-	}
-	for _, name := range c.Names() {
-		e.follow(now, name).named = true
-	}
-
+	e.setBudget()
 	e.listUpstreams()
-	changed := !reflect.DeepEqual(old.Upstreams, c.Upstreams)
-	for _, i := range e.selected(nil) {
-		if settings := e.settingsFor(i.name); !reflect.DeepEqual(settings, i.config) {
-			e.applySettings(now, i, settings)
-			changed = true
-		}
+	e.reloads++
+	named := map[string]bool{}
+	for _, name := range c.Names() {
+		named[name] = true
 	}
-	for _, index := range slices.Sorted(maps.Keys(e.links)) {
-		if i := e.byIndex[index]; i == nil || i.name != e.nameFor(e.links[index]) {
-			e.UpdateLink(now, links.Update{Link: e.links[index]})
-		}
-	}
-	// Statuses are published last. Any earlier, a new interface would be called
-	// absent although its link is there.
-	for _, i := range e.selected(nil) {
-		e.forgetIfUnused(i)
-		e.carryOut(now, i)
-	}
-	if changed {
-		e.listUpstreams()
-		e.reconsiderEverything(now)
-	}
+	e.startJob(now, inOrder(
+		func() job {
+			return e.forEachInterface(func(now deadline.Time, i *iface) {
+				e.work += len(c.Overrides) / 4 // looking its settings up
+				if i.named = named[i.name]; !c.Covers(i.name) {
+					e.removeInterface(now, i)
+				} else if settings := e.settingsFor(i.name); !reflect.DeepEqual(settings, i.config) {
+					e.applySettings(now, i, settings)
+					changed = true
+				}
+			})
+		},
+		func() job {
+			return forEach(e, c.Names(), func(now deadline.Time, name string) {
+				e.work += len(c.Overrides) / 4
+				e.follow(now, name).named = true
+			})
+		},
+		func() job { return forEach(e, slices.Sorted(maps.Keys(e.links)), e.offerLink) },
+		// Statuses are published last. Any earlier, a new interface would be called
+		// absent although its link is there.
+		func() job {
+			return e.forEachInterface(func(now deadline.Time, i *iface) {
+				e.forgetIfUnused(i)
+				e.carryOut(now, i)
+			})
+		},
+		func() job {
+			return func(now deadline.Time) bool {
+				if e.reloads--; changed {
+					e.listUpstreams()
+					e.reconsiderEverything(now)
+				}
+				return true
+			}
+		},
+	))
 }
 
-// reconsiderEverything decides again what each upstream is asked for, and where each stream goes.
-func (e *Engine) reconsiderEverything(now deadline.Time) {
-	for _, i := range e.byName {
-		e.relayAll(now, i)
-	}
-	if e.routes != nil {
-		e.routes.ReconsiderAll(now)
+// IsReconfiguring reports whether some interface has yet to get its new settings.
+func (e *Engine) IsReconfiguring() bool { return e.reloads > 0 }
+
+// offerLink lets the new configuration take a link, or give it another name.
+func (e *Engine) offerLink(now deadline.Time, index int) {
+	link, present := e.links[index]
+	if i := e.byIndex[index]; present && (i == nil || i.name != e.nameFor(link)) {
+		e.work += len(e.config.Overrides) / 4
+		e.UpdateLink(now, links.Update{Link: link})
 	}
 }
 
@@ -87,6 +105,7 @@ func (e *Engine) removeInterface(now deadline.Time, i *iface) {
 func (e *Engine) applySettings(now deadline.Time, i *iface, settings config.Interface) {
 	old := i.config
 	i.config = settings
+	e.followLimits(i)
 	if i.router != nil && !reflect.DeepEqual(old.Router, settings.Router) {
 		i.router.Reconfigure(now, settings.Router)
 	}
@@ -109,16 +128,16 @@ func (e *Engine) applySettings(now deadline.Time, i *iface, settings config.Inte
 	e.carryOut(now, i)
 }
 
-// ClearGroups withdraws the selected groups that were learned, queries for them
-// at once, and returns their number.
-func (e *Engine) ClearGroups(now deadline.Time, name string, groups selector.Prefixes) int {
+// ClearGroups begins to withdraw the selected groups that were learned, and then
+// queries for them. It returns nil if the interface has none.
+func (e *Engine) ClearGroups(now deadline.Time, name string, groups selector.Prefixes) *router.Sweep {
 	i := e.byName[name]
 	if i == nil || i.router == nil {
-		return 0
+		return nil
 	}
-	count := i.router.ClearGroups(now, groups)
+	sweep := i.router.ClearGroups(now, groups)
 	e.carryOut(now, i)
-	return count
+	return sweep
 }
 
 // ClearCounters zeroes the packet counters of the selected interfaces.

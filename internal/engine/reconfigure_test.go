@@ -150,8 +150,8 @@ func TestClearGroupsAndCounters(t *testing.T) {
 		w.Wait(time.Minute)
 		w.want("lan0:up,learning lan0+ lan0+ lan0+ lan0:up")
 		w.Ports.Sent = nil
-		equal(t, w.Engine.ClearGroups(w.Now, "lan0", selector.Prefixes{netip.PrefixFrom(group, 127)}), 2)
-		equal(t, w.Engine.ClearGroups(w.Now, "eth0", nil), 0)
+		equal(t, w.Engine.ClearGroups(w.Now, "lan0", selector.Prefixes{netip.PrefixFrom(group, 127)}).Cleared, 2)
+		equal(t, w.Engine.ClearGroups(w.Now, "eth0", nil), nil)
 		w.want("lan0- lan0- lan0:up,learning")
 		w.wantSent("1m0s 1 fe80::5")
 

@@ -22,7 +22,7 @@ func (e *Engine) LinksKnown(now deadline.Time) {
 	e.offerSlots(now)
 	for _, i := range e.byName {
 		if e.inherited(i) != nil {
-			e.relayAll(now, i)
+			e.startJob(now, e.relayAll(i))
 		}
 	}
 }
@@ -63,8 +63,6 @@ func (e *Engine) dropInherited(now deadline.Time, i *iface) {
 		return
 	}
 	e.routes.DropInherited(now, i.link.Index)
-	for group := range streams {
-		e.relayGroup(now, i, group)
-	}
-	e.relayAll(now, i) // with the exclusions that were held back
+	e.startJob(now, e.relayStreams(i, streams))
+	e.startJob(now, e.relayAll(i)) // with the exclusions that were held back
 }

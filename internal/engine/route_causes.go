@@ -1,11 +1,11 @@
 package engine
 
 import (
-	"maps"
 	"net/netip"
 	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/cause"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 )
@@ -144,17 +144,14 @@ func (i *iface) asksFor(key mroute.Key) bool {
 }
 
 // WalkGroupsWithoutRoute returns some of the routable groups that the named interface has joined,
-// and that have no route from any source. Positions are those of membership.Table.WalkAddresses.
-func (e *Engine) WalkGroupsWithoutRoute(name string, position int) (groups []netip.Addr, next int) {
+// and that have no route from any source. A walk starts and ends at the zero Cursor.
+func (e *Engine) WalkGroupsWithoutRoute(name string, from membership.Cursor) (groups []netip.Addr, next membership.Cursor) {
 	i := e.byName[name]
 	if i == nil || i.router == nil {
 		return nil, 0
 	}
-	groups, next = i.router.Table().WalkAddresses(position)
-	if position == 0 {
-		groups = slices.AppendSeq(groups, maps.Keys(i.config.Router.Static))
-	}
-	return slices.DeleteFunc(groups, func(group netip.Addr) bool {
+	slice := i.router.SliceFrom(from, membership.SliceSize/2)
+	return slices.DeleteFunc(slice.Groups, func(group netip.Addr) bool {
 		return !mld.IsRoutable(group) || e.routes != nil && e.routes.HasGroup(group)
-	}), next
+	}), slice.Next()
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
+	"github.com/mld-agent/mld-agent/internal/membership"
 )
 
 func TestWalkTakesShortStepsAndMissesNoGroupWhileTheTableGrows(t *testing.T) {
@@ -14,7 +15,7 @@ func TestWalkTakesShortStepsAndMissesNoGroupWhileTheTableGrows(t *testing.T) {
 	r.Wait(time.Second)
 	r.Fill(1, 4000)
 	lasting, seen := r.Engine.GroupAddresses("lan0"), map[netip.Addr]bool{}
-	for position, first := 0, true; first || position != 0; first = false {
+	for position, first := membership.Cursor(0), true; first || position != 0; first = false {
 		var groups []netip.Addr
 		if groups, position = r.Engine.WalkGroupsWithoutRoute("lan0", position); len(groups) > 2000 {
 			t.Errorf("one step has %d groups", len(groups))

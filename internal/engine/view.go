@@ -23,6 +23,8 @@ type Interface struct {
 	Timers          mld.Timers // in force
 	Groups, Sources int
 	Listeners       int // tracked ones
+	Memory          int // what its groups take of the budget, in bytes
+	Heaviest        membership.User
 	Joins           int // groups that the host side reports
 	Forwarding      bool
 	ForwardingErr   error
@@ -38,12 +40,13 @@ type Interface struct {
 // Interfaces describes the selected interfaces, sorted by name.
 func (e *Engine) Interfaces(now deadline.Time, interfaces selector.Interfaces) []Interface {
 	selected := e.selected(interfaces)
+	selected = slices.DeleteFunc(selected, func(i *iface) bool { return i.published.Name == "" }) // a reload is adding it
 	views := make([]Interface, len(selected))
 	for n, i := range selected {
 		e.collectKernelDrops(i)
 		view := &views[n]
 		*view = Interface{
-			Status: i.published, MTU: i.mtu, Timers: i.config.Router.Timers,
+			Status: *i.published, MTU: i.mtu, Timers: i.config.Router.Timers,
 			Forwarding: i.forwarding, ForwardingErr: i.forwardingErr, Counters: i.counters,
 			Passive: i.config.Router.Passive, Problems: i.problems(), FailedOver: i.hasFailedOver(),
 		}
@@ -53,6 +56,7 @@ func (e *Engine) Interfaces(now deadline.Time, interfaces selector.Interfaces) [
 		if i.router != nil {
 			view.Timers = i.router.Election().Timers()
 			view.Groups, view.Sources = i.router.Size()
+			view.Memory, view.Heaviest = i.router.Table().Cost(), i.router.Table().Heaviest()
 			view.Listeners = i.router.Table().ListenerCount()
 		}
 		if i.host != nil {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/listener"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/filter"
 	"github.com/mld-agent/mld-agent/internal/router"
@@ -33,7 +34,7 @@ type link struct {
 	loss   float64
 	now    deadline.Time
 	router *router.Router
-	out    router.Output
+	out    membership.Output
 	hosts  []*listener.Listener
 }
 
@@ -103,7 +104,7 @@ func TestListenersAndRouterConverge(t *testing.T) {
 		config := router.DefaultConfig()
 		config.Version = rapid.SampledFrom([]mld.Version{mld.V2, mld.V2, mld.V1}).Draw(t, "version")
 		l := &link{t: t, loss: loss, random: rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))}
-		l.router = router.New(0, config, &l.out)
+		l.router = router.New(0, config, nil, &l.out)
 		l.router.SetAddress(0, neighbor)
 		for range rapid.IntRange(1, 12).Draw(t, "hosts") {
 			host := listener.New(defaultConfig(), l.random)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/listener"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/filter"
 	"github.com/mld-agent/mld-agent/internal/router"
@@ -36,7 +37,7 @@ func FuzzListener(f *testing.F) {
 		l.host = listener.New(hostConfig, rand.New(rand.NewPCG(uint64(settings), 0)))
 		l.host.SetMTU(mtu)
 		l.host.Start(0)
-		l.router = router.New(0, routerConfig, &l.out)
+		l.router = router.New(0, routerConfig, nil, &l.out)
 		l.router.SetAddress(0, neighbor)
 		for step := range slices.Chunk(script[:min(len(script)/3, 100)*3], 3) {
 			l.step(step[0], step[1], step[2])
@@ -60,7 +61,7 @@ func FuzzListener(f *testing.F) {
 		l.host.CloseAll(l.now)
 		l.run(30 * sec)
 		if groups, _ := l.router.Table().Size(); groups != 0 && hostConfig.AlwaysSendDone {
-			t.Fatalf("after leaving, the router holds %v", l.router.Entries())
+			t.Fatalf("after leaving, the router holds %v", l.router.Addresses())
 		}
 		sent := l.sent
 		l.run(10 * time.Minute)
@@ -84,7 +85,7 @@ type fuzzedLink struct {
 	toLose  int // of the next reports
 	router  *router.Router
 	version mld.Version // the router's
-	out     router.Output
+	out     membership.Output
 }
 
 func (l *fuzzedLink) step(action, who, argument byte) {

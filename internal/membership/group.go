@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
@@ -25,8 +27,7 @@ type group struct {
 	// checking is set once a specific query has lowered the filter timer, until a report arrives.
 	// It is RFC 2710's state Checking Listeners.
 	checking bool
-	// The pacer's lines that the group stands in.
-	inLine [lineCount]bool
+	holding  holding
 
 	address        address
 	next           *group // in its bucket of the index
@@ -35,7 +36,7 @@ type group struct {
 	filterTimer    deadline.Time // zero in INCLUDE mode
 	olderHostTimer deadline.Time // an MLDv1 listener is present until then
 	sources        []source      // sorted by address
-	pending        *pending      // nil unless specific queries are under way
+	check          *check        // nil unless a leave is being checked
 	tracked        *trackedHosts // nil unless listeners are tracked
 }
 
@@ -51,7 +52,11 @@ type source struct {
 	queriesLeft uint8
 	// listed is a scratch mark: the record at hand names the source.
 	listed bool
+	shared bool // more than one host has asked for it
+	tag    sourceTag
 }
+
+func (g *group) isRoutable() bool { return g.address[1]&0x0f > mld.LinkScope }
 
 // search returns where a source is, or where it belongs.
 func (g *group) search(a netip.Addr) (int, bool) {
@@ -99,23 +104,38 @@ func (g *group) markListed(sources []netip.Addr) {
 	}
 }
 
-// insertSource adds s at position i, unless the group is full.
-func (t *Table) insertSource(g *group, i int, s source) bool {
-	if len(g.sources) >= t.config.MaxSources {
-		return false
+// insertSource adds s at position i, unless a limit forbids it.
+func (t *Table) insertSource(g *group, i int, s source, from address) discard.Reason {
+	size := t.budget.Upstreams * RelayedSourceCost
+	if len(g.sources) == cap(g.sources) {
+		size += max(cap(g.sources), 1) * sourceCost
 	}
-	g.sources = slices.Insert(g.sources, i, s)
-	t.sources++
-	return true
+	switch {
+	case len(g.sources) >= t.config.MaxSources:
+		return discard.SourceLimit
+	case size > 0 && !t.mayTake(size, from, g.address):
+		return discard.MemoryLimit
+	}
+	s.tag = tagOf(from)
+	t.setSources(g, slices.Insert(g.sources, i, s))
+	return discard.None
 }
 
 func (t *Table) deleteSources(g *group, doomed func(source) bool) {
-	t.sources -= len(g.sources)
-	g.sources = slices.DeleteFunc(g.sources, doomed)
-	t.sources += len(g.sources)
-	if len(g.sources) == 0 {
-		g.sources = nil
+	t.out.Work += len(g.sources)
+	kept := slices.DeleteFunc(g.sources, doomed)
+	if len(kept) <= cap(kept)/4 {
+		kept = append([]source(nil), kept...)
 	}
+	t.setSources(g, kept)
+}
+
+// setSources keeps the counts in step with a group's list.
+func (t *Table) setSources(g *group, sources []source) {
+	t.sources += len(sources) - len(g.sources)
+	t.hosts.list[g.holding.host()].sources += len(sources) - len(g.sources)
+	t.sourceRoom += cap(sources) - cap(g.sources)
+	g.sources = sources
 }
 
 // appendEntries describes the group to routing.

@@ -6,13 +6,13 @@ import (
 	"math/rand/v2"
 )
 
-// hashKey keeps hosts from choosing groups that collide. No output depends on it.
+// hashKey keeps hosts from choosing groups that collide.
 var hashKey = [3]uint64{rand.Uint64(), rand.Uint64(), rand.Uint64()}
 
 // index finds groups by address. It is a hash table whose chains run through the groups: a
 // map would store each address a second time, and leave garbage as it grows.
 type index struct {
-	buckets []*group // a power of two
+	buckets []*group // a power of two, in the order of their hashes
 	size    int
 }
 
@@ -21,10 +21,15 @@ func mix(a, b uint64) uint64 {
 	return high ^ low
 }
 
-func (x *index) bucket(a *address) **group {
-	hash := mix(binary.LittleEndian.Uint64(a[:])^hashKey[0], binary.LittleEndian.Uint64(a[8:])^hashKey[1])
-	return &x.buckets[mix(hash, hashKey[2])&uint64(len(x.buckets)-1)]
+func (a *address) hash() uint64 {
+	return mix(mix(binary.LittleEndian.Uint64(a[:])^hashKey[0], binary.LittleEndian.Uint64(a[8:])^hashKey[1]), hashKey[2])
 }
+
+// shift turns a hash into the number of its bucket. The top bits are used, so that
+// groups keep their order when the index grows or shrinks.
+func (x *index) shift() int { return bits.LeadingZeros64(uint64(len(x.buckets))) + 1 }
+
+func (x *index) bucket(a *address) **group { return &x.buckets[a.hash()>>x.shift()] }
 
 // get returns a group, or nil.
 func (x *index) get(a address) *group {
@@ -41,7 +46,7 @@ func (x *index) get(a address) *group {
 // add takes a group that is not yet there.
 func (x *index) add(g *group) {
 	if x.size++; x.size > len(x.buckets) {
-		x.grow()
+		x.resize(max(4*len(x.buckets), minBuckets)) // this keeps chains short, and moves few groups twice
 	}
 	x.link(g)
 }
@@ -51,10 +56,11 @@ func (x *index) link(g *group) {
 	g.next, *first = *first, g
 }
 
-// grow quadruples, which keeps chains short and moves few groups twice.
-func (x *index) grow() {
+const minBuckets = 8
+
+func (x *index) resize(buckets int) {
 	old := x.buckets
-	x.buckets = make([]*group, max(4*len(old), 8))
+	x.buckets = make([]*group, buckets)
 	for _, g := range old {
 		for g != nil {
 			next := g.next
@@ -73,5 +79,7 @@ func (x *index) remove(g *group) {
 	*place, g.next = g.next, nil
 	if x.size--; x.size == 0 {
 		x.buckets = nil
+	} else if x.size < len(x.buckets)/16 {
+		x.resize(len(x.buckets) / 4)
 	}
 }

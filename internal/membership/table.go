@@ -4,6 +4,7 @@
 package membership
 
 import (
+	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -14,15 +15,12 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
-// expiryBudget bounds the work of one Advance, in groups and sources looked at,
-// so that a mass expiry cannot hold up the caller's other duties.
-const expiryBudget = 2048
-
 // Config holds a table's settings.
 type Config struct {
-	Version    mld.Version
-	MaxGroups  int
-	MaxSources int // for each group
+	Version       mld.Version
+	MaxGroups     int
+	MaxSources    int // for each group
+	MaxHostGroups int // routable groups that one host may hold; zero is no limit
 
 	TrackListeners bool
 	MaxListeners   int // summed over all groups
@@ -33,6 +31,24 @@ type Config struct {
 type Output struct {
 	Changes  []notify.Change
 	Messages []mld.Message // to be sent now
+	Ignored  []Ignored
+	// Work counts the groups, sources and listeners that were looked at. The caller
+	// paces itself by it, and tests hold the cost of an input to it.
+	Work int
+}
+
+// Reset empties o and keeps its buffers, unless one large input has made them huge.
+func (o *Output) Reset() {
+	if cap(o.Changes) > 4*SliceSize {
+		o.Changes = nil
+	}
+	o.Changes, o.Messages, o.Ignored, o.Work = o.Changes[:0], o.Messages[:0], o.Ignored[:0], 0
+}
+
+// Ignored describes a record that was not applied, or not in full.
+type Ignored struct {
+	Reason      discard.Reason
+	From, Group netip.Addr
 }
 
 // Table holds the groups of one link.
@@ -47,9 +63,18 @@ type Table struct {
 
 	permits func(source, group netip.Addr) bool
 
-	groups    index
-	sources   int
-	listeners int
+	groups     index
+	hosts      hosts
+	searchFrom int // the bucket at which the last search ended
+
+	// What the table holds, and has charged to the budget.
+	linkScopeGroups, sources, sourceRoom, checks int
+	tracking                                     trackingSize
+	budget                                       *Budget
+	charged                                      int
+
+	// No timer ends before these times: the first is for those that a query has lowered.
+	checksHeld, timeoutsHeld deadline.Time
 	// Fast leave is safe only if every listener is tracked. It is therefore off
 	// until the listeners have had time to report, and for a while after a
 	// report was refused.
@@ -60,13 +85,17 @@ type Table struct {
 	pacer    pacer
 }
 
-// New returns an empty table of a non-querier, which appends to out.
+// New returns an empty table of a non-querier, which appends to out. A nil
+// budget is one without a limit.
 //
 // The caller applies its policy to each record first. The table needs permits
 // only when a group falls back to INCLUDE mode, since a source that hosts merely
 // blocked can then become wanted without any record that asks for it.
-func New(config Config, timers mld.Timers, permits func(source, group netip.Addr) bool, out *Output) *Table {
-	t := &Table{config: config, out: out, permits: permits}
+func New(config Config, timers mld.Timers, permits func(source, group netip.Addr) bool, budget *Budget, out *Output) *Table {
+	if budget == nil {
+		budget = &Budget{Limit: math.MaxInt}
+	}
+	t := &Table{config: config, out: out, permits: permits, budget: budget}
 	t.SetRole(false, timers)
 	return t
 }
@@ -102,12 +131,11 @@ func (t *Table) Next() deadline.Time { return min(t.expiries.Next(), t.pacer.nex
 // Advance runs the timers that are due. If they are many it stops early, and
 // Next stays due.
 func (t *Table) Advance(now deadline.Time) {
-	for budget := expiryBudget; budget > 0; {
+	for limit := t.out.Work + SliceSize; t.out.Work < limit; {
 		g, due := t.expiries.PopDue(now)
 		if !due {
 			break
 		}
-		budget -= 1 + len(g.sources)
 		first, leaver := len(t.out.Changes), g.leaver()
 		t.expire(now, g)
 		t.blameExpiry(first, g, leaver)
@@ -117,20 +145,43 @@ func (t *Table) Advance(now deadline.Time) {
 
 // create adds a group in the state INCLUDE({}). That state wants nothing, so the
 // caller must go on to add a source or switch to EXCLUDE mode.
-func (t *Table) create(now deadline.Time, key address) (*group, discard.Reason) {
-	if t.groups.size >= t.config.MaxGroups {
+func (t *Table) create(now deadline.Time, key, from address) (*group, discard.Reason) {
+	routable := mld.IsRoutable(key.addr())
+	switch {
+	case t.config.MaxHostGroups > 0 && t.isAtHostLimit(t.hosts.lookUp(from), key):
+		return nil, discard.HostLimit
+	case t.groups.size >= t.config.MaxGroups && !t.makeRoomForGroup(now, t.hosts.lookUp(from), routable):
 		return nil, discard.GroupLimit
+	case !t.mayTake(t.budget.CostOf(1, 0), from, key):
+		return nil, discard.MemoryLimit
 	}
 	g := &group{address: key, created: now}
 	t.groups.add(g)
+	t.hosts.hold(g, from)
+	if !routable {
+		t.linkScopeGroups++
+	}
 	return g, discard.None
 }
 
+// remove withdraws a group's entries, and deletes it.
+func (t *Table) remove(g *group, reason notify.Reason) {
+	t.out.Changes = g.appendRemovals(t.out.Changes, reason)
+	t.delete(g)
+}
+
 func (t *Table) delete(g *group) {
-	t.groups.remove(g)
-	t.expiries.Remove(g)
+	t.setSources(g, nil)
+	t.endCheck(g)
 	t.forgetListeners(g)
-	g.pending = nil
+	t.hosts.release(g)
+	t.expiries.Remove(g)
+	if !g.isRoutable() {
+		t.linkScopeGroups--
+	}
+	if t.groups.remove(g); t.groups.size == 0 {
+		t.hosts, t.expiries = hosts{}, deadline.Queue[*group]{}
+	}
 }
 
 // blame names the host that caused the changes from index first on.

@@ -1,7 +1,7 @@
 package membership
 
 import (
-	"maps"
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -26,21 +26,6 @@ const (
 	ImmediateLeave
 )
 
-// trackedHosts holds the listeners of one group. It is used only to skip the
-// queries after a leave. The group's state still follows the RFC's tables.
-type trackedHosts struct {
-	listeners map[address]*trackedHost
-	// Until this time the map may lack some listeners. Either one did not fit, or
-	// one speaks MLDv1, whose hosts keep quiet when another has reported.
-	incompleteUntil deadline.Time
-}
-
-type trackedHost struct {
-	filter         filter.Filter
-	version        mld.Version
-	since, expires deadline.Time
-}
-
 // Listener describes one host's interest in a group.
 type Listener struct {
 	Address           netip.Addr
@@ -59,7 +44,7 @@ func (t *Table) Listeners(now deadline.Time, group netip.Addr) []Listener {
 	for host, l := range g.tracked.listeners {
 		views = append(views, Listener{
 			Address: host.addr(), Filter: l.filter, Version: l.version,
-			Uptime: now.Sub(l.since), ExpiresIn: max(0, l.expires.Sub(now)),
+			Uptime: now.Sub(l.since), ExpiresIn: max(0, t.end(l.expires, false).Sub(now)),
 		})
 	}
 	slices.SortFunc(views, func(a, b Listener) int { return a.Address.Compare(b.Address) })
@@ -67,7 +52,7 @@ func (t *Table) Listeners(now deadline.Time, group netip.Addr) []Listener {
 }
 
 // ListenerCount returns the number of tracked listeners, summed over all groups.
-func (t *Table) ListenerCount() int { return t.listeners }
+func (t *Table) ListenerCount() int { return t.tracking.listeners }
 
 // LearnUntil suspends fast leave until every listener has had the chance to report.
 func (t *Table) LearnUntil(end deadline.Time) { t.learningEnds = end }
@@ -87,31 +72,47 @@ func (t *Table) track(now deadline.Time, g *group, from address, record mld.Reco
 	if !t.config.TrackListeners {
 		return discard.None
 	}
+	before := g.tracked.size()
 	if g.tracked == nil {
+		if !t.hasRoom(trackingCost + listenerCost) {
+			t.NoteRefusal(now)
+			return discard.ListenerLimit
+		}
 		g.tracked = &trackedHosts{listeners: map[address]*trackedHost{}}
 	}
-	expires := now.Add(t.listeningInterval)
+	refusal := t.trackIn(now, g, from, record, version)
+	t.tracking.replace(before, g.tracked.size())
+	return refusal
+}
+
+func (t *Table) trackIn(now deadline.Time, g *group, from address, record mld.Record, version mld.Version) discard.Reason {
+	hosts, expires := g.tracked, now.Add(t.listeningInterval)
 	if version == mld.V1 && wantsTraffic(record) {
-		g.tracked.incompleteUntil = expires
+		hosts.incompleteUntil = max(hosts.incompleteUntil, expires)
 	}
-	l, known := g.tracked.listeners[from]
+	l, known := hosts.listeners[from]
+	growth := 0
 	if !known {
-		l = &trackedHost{since: now}
+		l, growth = &trackedHost{address: from, since: now}, listenerCost
 	}
+	t.out.Work += len(l.filter.Sources)
 	updated := applyToHost(l.filter, record)
+	growth += (len(updated.Sources) - len(l.filter.Sources)) * listedCost
 	switch {
+	case updated.IsNone() && known:
+		hosts.remove(l)
 	case updated.IsNone():
-		t.forgetListener(g, from)
-		return discard.None
-	case !known && t.listeners >= t.config.MaxListeners, len(updated.Sources) > t.config.MaxSources:
-		g.tracked.incompleteUntil = expires
+	case !known && t.tracking.listeners >= t.config.MaxListeners, len(updated.Sources) > t.config.MaxSources, growth > 0 && !t.hasRoom(growth):
+		hosts.incompleteUntil = max(hosts.incompleteUntil, expires)
 		return discard.ListenerLimit
-	case !known:
-		g.tracked.listeners[from] = l
-		t.listeners++
+	default:
+		if !updated.Equal(l.filter) {
+			hosts.setFilter(l, updated)
+		}
+		hosts.moveToBack(l)
+		l.version, l.expires = version, expires
+		t.expiries.Lower(g, expires)
 	}
-	l.filter, l.version, l.expires = updated, version, expires
-	t.expiries.Lower(g, expires)
 	return discard.None
 }
 
@@ -131,39 +132,54 @@ func applyToHost(old filter.Filter, record mld.Record) filter.Filter {
 	}
 }
 
-func (t *Table) forgetListener(g *group, host address) {
-	if _, known := g.tracked.listeners[host]; known {
-		delete(g.tracked.listeners, host)
-		t.listeners--
-	}
-}
-
 func (t *Table) forgetListeners(g *group) {
-	if g.tracked != nil {
-		t.listeners -= len(g.tracked.listeners)
-		g.tracked = nil
+	t.tracking.replace(g.tracked.size(), trackingSize{})
+	g.tracked = nil
+}
+
+// listenersPerExpiry bounds the listeners, and their sources, that one look at a group goes through.
+const listenersPerExpiry = 256
+
+// expireListeners forgets some of the listeners that have fallen silent, and trims some
+// of the others. It returns when there is more to do.
+func (t *Table) expireListeners(now deadline.Time, g *group) deadline.Time {
+	hosts := g.tracked
+	if hosts == nil {
+		return deadline.Never
+	}
+	before, limit := hosts.size(), t.out.Work+listenersPerExpiry
+	for hosts.first != nil && t.end(hosts.first.expires, false) <= now && t.out.Work < limit {
+		t.out.Work += 1 + len(hosts.first.filter.Sources)
+		hosts.remove(hosts.first)
+	}
+	unfinished := hosts.wantMoreThan(g) && t.trimListeners(g, limit)
+	t.tracking.replace(before, hosts.size())
+	switch {
+	case unfinished:
+		return now
+	case hosts.first == nil:
+		return deadline.Never
+	default:
+		return t.requeueAt(now, hosts.first.expires, false)
 	}
 }
 
-// expireListeners forgets the listeners that have fallen silent, and takes from
-// the others the sources that the group no longer has. It returns when the next
-// listener expires.
-func (t *Table) expireListeners(now deadline.Time, g *group) deadline.Time {
-	next := deadline.Never
-	if g.tracked == nil {
-		return next
-	}
-	for host, l := range g.tracked.listeners {
+// trimListeners takes from listeners what the group no longer has, since they must
+// have left it unheard. It reports whether more remains to be taken.
+func (t *Table) trimListeners(g *group, workLimit int) bool {
+	hosts := g.tracked
+	for left := len(hosts.listeners); left > 0 && t.out.Work < workLimit; left-- {
+		l := cmp.Or(hosts.nextToTrim, hosts.first)
+		hosts.nextToTrim = l.behind
+		t.out.Work += 1 + len(l.filter.Sources)
 		if !l.filter.Exclude {
-			l.filter.Sources = l.filter.Sources.Where(g.wants)
+			hosts.setFilter(l, filter.Filter{Sources: l.filter.Sources.Where(g.wants)})
 		}
-		if l.expires <= now || l.filter.IsNone() || l.filter.Exclude && !g.exclude {
-			t.forgetListener(g, host)
-		} else {
-			next = min(next, l.expires)
+		if l.filter.IsNone() || l.filter.Exclude && !g.exclude {
+			hosts.remove(l)
 		}
 	}
-	return next
+	return hosts.wantMoreThan(g)
 }
 
 // prunesAtOnce reports whether a source can be dropped without a query. The zero
@@ -175,15 +191,7 @@ func (t *Table) prunesAtOnce(now deadline.Time, g *group, source netip.Addr) boo
 	if g.tracked == nil || now < max(t.learningEnds, t.untrackedUntil, g.tracked.incompleteUntil, g.olderHostTimer) {
 		return false
 	}
-	for l := range maps.Values(g.tracked.listeners) {
-		if l.filter.Wants(source) {
-			return false
-		}
-		// An IS_EX deletes the sources that others asked for (RFC 3810 §7.4.1).
-		// Only a query brings them back before the group falls to INCLUDE mode.
-		if source == anySource && slices.ContainsFunc(l.filter.Sources, func(a netip.Addr) bool { return g.find(a) == nil }) {
-			return false
-		}
-	}
-	return true
+	// An IS_EX deletes the sources that others asked for (RFC 3810 §7.4.1).
+	// Only a query brings them back before the group falls to INCLUDE mode.
+	return !g.tracked.wants(source) && (source != anySource || !g.tracked.includesUnknown(g))
 }

@@ -17,10 +17,10 @@ import (
 func (t *Table) ReportV1(now deadline.Time, from, group netip.Addr) discard.Reason {
 	// Any state to Listeners Present: notify routing + if new, start timer.
 	refusal := t.ApplyRecord(now, from, mld.Record{Type: mld.IsExclude, Group: group}, mld.V1)
-	if g := t.groups.get(group.As16()); g != nil {
+	if g := t.groups.get(group.As16()); g != nil && refusal != discard.HostLimit {
 		g.olderHostTimer = now.Add(t.listeningInterval)
 		if t.config.Version == mld.V1 {
-			g.pending = nil // clear retransmit timer
+			t.endCheck(g) // clear retransmit timer
 		}
 	}
 	return refusal

@@ -14,16 +14,20 @@ import (
 // ApplyRecord applies a valid MLDv2 record, or the translation of an MLDv1
 // message. At the source limit it applies what fits, and says so.
 func (t *Table) ApplyRecord(now deadline.Time, from netip.Addr, record mld.Record, version mld.Version) discard.Reason {
+	t.out.Work += 1 + len(record.Sources)
 	g := t.groups.get(record.Group.As16())
 	if g == nil {
 		if !wantsTraffic(record) {
 			return discard.None
 		}
 		var refusal discard.Reason
-		if g, refusal = t.create(now, record.Group.As16()); g == nil {
+		if g, refusal = t.create(now, record.Group.As16(), from.As16()); g == nil {
 			t.NoteRefusal(now)
 			return refusal
 		}
+	} else if !t.followHolder(g, from.As16(), record) {
+		t.NoteRefusal(now)
+		return discard.HostLimit
 	}
 	untracked := t.track(now, g, from.As16(), record, version)
 	if now < g.olderHostTimer { // RFC 3810 §8.3.2
@@ -35,22 +39,24 @@ func (t *Table) ApplyRecord(now deadline.Time, from netip.Addr, record mld.Recor
 		default:
 		}
 	}
+	r := row{Table: t, now: now, group: g, from: from.As16(), earlierReporter: g.lastReporter, sources: record.Sources}
 	if wantsTraffic(record) {
-		g.lastReporter = from.As16()
+		g.lastReporter = r.from
 	}
-
-	r := row{Table: t, now: now, group: g, from: from.As16(), sources: record.Sources}
 	first := len(t.out.Changes)
 	if g.exclude {
 		r.applyInExclude(record.Type)
 	} else {
 		r.applyInInclude(record.Type)
 	}
-	if r.pruned {
+	if r.pruned || g.isEmpty() { // a new group is empty if its sources were refused
 		t.expire(now, g)
 	}
 	t.blame(first, r.from)
 	t.sendQueries(now)
+	if c := g.check; r.asked && c != nil && c.line != nil && c.line.length > longLine {
+		untracked = discard.QueryBacklog
+	}
 	return cmp.Or(r.refusal, untracked)
 }
 
@@ -62,11 +68,17 @@ func wantsTraffic(record mld.Record) bool {
 // the tables in RFC 3810 §7.4.1 and §7.4.2.
 type row struct {
 	*Table
-	now     deadline.Time
-	group   *group
-	from    address
-	sources []netip.Addr // the record's
+	now             deadline.Time
+	group           *group
+	from            address
+	sources         []netip.Addr // the record's
+	earlierReporter address
+	// How many of a full group's sources each host has listed, once makeRoomForSource has counted them.
+	listedBy map[sourceTag]int
+	heaviest sourceTag
+
 	refusal discard.Reason
+	asked   bool // the record has caused a query
 	pruned  bool // a fast or immediate leave has ended a timer, so the group must be expired now
 }
 
@@ -129,20 +141,23 @@ func (r *row) refreshFilterTimer() { r.startFilterTimer(r.now, r.group) }
 
 // insert adds a source at position i, or notes that the group is full.
 func (r *row) insert(i int, s source) bool {
-	inserted := r.insertSource(r.group, i, s)
-	if !inserted {
-		r.refusal = discard.SourceLimit
+	refusal := r.insertSource(r.group, i, s, r.from)
+	if refusal != discard.None {
+		r.refusal = refusal
 		r.NoteRefusal(r.now)
 	}
-	return inserted
+	return refusal == discard.None
 }
 
 // requestListed gives the record's sources a full timer.
 func (r *row) requestListed() {
-	g, timer := r.group, r.mali()
+	g, timer, tag := r.group, r.mali(), tagOf(r.from)
 	for _, a := range r.sources {
 		i, known := g.search(a)
 		if !known {
+			if len(g.sources) >= r.config.MaxSources && r.makeRoomForSource() {
+				i, _ = g.search(a)
+			}
 			if r.insert(i, source{address: a.As16(), timer: timer}) && !g.exclude {
 				r.added(g, a, false)
 			}
@@ -155,7 +170,7 @@ func (r *row) requestListed() {
 		if s.unasked { // answered before it was asked
 			s.unasked, s.queriesLeft = false, 0
 		}
-		s.timer, s.excluded, s.checking = timer, false, false
+		s.timer, s.excluded, s.checking, s.shared = timer, false, false, s.shared || s.tag != tag
 	}
 	if len(r.sources) > 0 {
 		r.expiries.Lower(g, timer)
@@ -165,9 +180,10 @@ func (r *row) requestListed() {
 // addUnknown puts the record's new sources on the Requested List. In EXCLUDE
 // mode that changes nothing for routing.
 func (r *row) addUnknown(timer deadline.Time) {
+	checking := r.group.checking && timer == r.group.filterTimer
 	for _, a := range r.sources {
 		if i, known := r.group.search(a); !known {
-			r.insert(i, source{address: a.As16(), timer: timer})
+			r.insert(i, source{address: a.As16(), timer: timer, checking: checking})
 		}
 	}
 }
@@ -211,6 +227,7 @@ func (r *row) queryListed() {
 }
 
 func (r *row) queryUnlisted() {
+	r.out.Work += len(r.group.sources)
 	r.group.markListed(r.sources)
 	for i := range r.group.sources {
 		if s := &r.group.sources[i]; !s.listed {
@@ -224,7 +241,7 @@ func (r *row) query(s *source) {
 		r.lowerSourceTimer(r.group, s, r.now)
 		r.pruned = true
 	} else if !s.excluded {
-		r.group.pendingCheck().leaver = r.from
+		r.beginCheck(r.group).leaver, r.asked = r.from, true
 		r.querySource(r.now, r.group, s)
 	}
 }
@@ -234,7 +251,7 @@ func (r *row) queryAnySource() {
 		r.lowerFilterTimer(r.group, r.now)
 		r.pruned = true
 	} else {
-		r.group.pendingCheck().leaver = r.from
+		r.beginCheck(r.group).leaver, r.asked = r.from, true
 		r.queryGroup(r.now, r.group)
 	}
 }
@@ -247,11 +264,11 @@ func (t *Table) hearQueryV2(now deadline.Time, g *group, query *mld.Message) {
 	}
 	interval := max(t.timers.LastListenerQueryInterval, query.MaxResponseDelay)
 	limit := now.Add(time.Duration(t.timers.LastListenerQueries()) * interval)
-	if len(query.Sources) == 0 && g.exclude {
+	if len(query.Sources) == 0 && g.exclude && limit < t.filterEnd(g) {
 		t.lowerFilterTimer(g, limit)
 	}
 	for _, a := range query.Sources {
-		if s := g.find(a); s != nil && !s.excluded {
+		if s := g.find(a); s != nil && !s.excluded && limit < t.sourceEnd(s) {
 			t.lowerSourceTimer(g, s, limit)
 		}
 	}

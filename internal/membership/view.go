@@ -84,11 +84,10 @@ func (t *Table) Filter(group netip.Addr) filter.Filter {
 	return f
 }
 
-// Entries returns the changes that build the table from nothing.
-func (t *Table) Entries() []notify.Change {
-	entries := make([]notify.Change, 0, max(t.groups.size, t.sources))
-	for g := range t.expiries.All() {
-		entries = g.appendEntries(entries)
+// AppendEntries appends the changes that build a group from nothing.
+func (t *Table) AppendEntries(entries []notify.Change, group netip.Addr) []notify.Change {
+	if g := t.groups.get(group.As16()); g != nil {
+		return g.appendEntries(entries)
 	}
 	return entries
 }
@@ -121,13 +120,13 @@ func (t *Table) Group(now deadline.Time, address netip.Addr) (Group, bool) {
 	for _, s := range g.sources {
 		source := Source{Address: s.address.addr(), Forward: !s.excluded}
 		if source.Forward {
-			source.ExpiresIn = max(0, s.timer.Sub(now))
+			source.ExpiresIn = max(0, t.sourceEnd(&s).Sub(now))
 		}
 		view.Sources = append(view.Sources, source)
 		view.ExpiresIn = max(view.ExpiresIn, source.ExpiresIn)
 	}
 	if g.exclude {
-		view.ExpiresIn = max(0, g.filterTimer.Sub(now))
+		view.ExpiresIn = max(0, t.filterEnd(g).Sub(now))
 	}
 	return view, true
 }

@@ -7,13 +7,11 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
 
-// Clear withdraws every group.
-func (t *Table) Clear(reason notify.Reason) {
-	for g := range t.expiries.All() {
-		t.out.Changes = g.appendRemovals(t.out.Changes, reason)
+// Remove withdraws a group whole, if the table has it.
+func (t *Table) Remove(group netip.Addr, reason notify.Reason) {
+	if g := t.groups.get(group.As16()); g != nil {
+		t.remove(g, reason)
 	}
-	t.groups, t.sources, t.listeners = index{}, 0, 0
-	t.expiries, t.pacer = deadline.Queue[*group]{}, pacer{}
 }
 
 // Withdraw takes from a group, at once, whatever keep rejects. The zero source stands for the
@@ -30,12 +28,8 @@ func (t *Table) Withdraw(now deadline.Time, address netip.Addr, reason notify.Re
 		}
 		return doomed
 	})
-	if g.tracked != nil {
-		for _, l := range g.tracked.listeners {
-			if !l.filter.Exclude {
-				l.filter.Sources = l.filter.Sources.Where(keep)
-			}
-		}
+	if !t.config.TrackListeners {
+		t.forgetListeners(g)
 	}
 	if g.exclude && !keep(anySource) {
 		t.switchToInclude(now, g, reason)
@@ -61,14 +55,10 @@ func (t *Table) QueryEverything(now deadline.Time, address netip.Addr) {
 }
 
 // Reconfigure changes the settings and keeps the groups, even past a lower limit.
+// The caller must then Withdraw from each group what the settings forbid.
 func (t *Table) Reconfigure(config Config) {
 	if config.Version != t.config.Version {
 		t.CancelQueries()
-	}
-	if !config.TrackListeners {
-		for g := range t.expiries.All() {
-			t.forgetListeners(g)
-		}
 	}
 	t.config = config
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/cause"
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/engine"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 )
 
@@ -45,7 +46,7 @@ func (a Agent) countStreams(interfaces []engine.Interface) (*streamCounts, error
 	}
 	absent := map[netip.Addr]bool{}
 	for n := range interfaces {
-		for position, more := 0, interfaces[n].Groups > 0; more; more = position != 0 {
+		for position, more := membership.Cursor(0), interfaces[n].Groups > 0; more; more = position != 0 {
 			var groups []netip.Addr
 			if err := a.onLoop(func(deadline.Time) {
 				groups, position = a.Engine.WalkGroupsWithoutRoute(interfaces[n].Name, position)

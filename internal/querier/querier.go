@@ -24,8 +24,7 @@ type Election struct {
 	// timer would not tell us so.
 	leader, runnerUp rival
 	// former is the last leader that fell silent. If it is heard again, it was only slow.
-	former   rival
-	cutShort bool // see TakeCutShort
+	former rival
 }
 
 // state is one of the states of the diagram in RFC 2710 §6, which MLDv2 keeps
@@ -67,6 +66,7 @@ func (e *Election) Reconfigure(now deadline.Time, version mld.Version, timers ml
 	for _, r := range []*rival{&e.leader, &e.runnerUp} {
 		if r.present() {
 			r.timers = timers.Adopt(&r.stated)
+			r.expiry = min(r.expiry, now.Add(r.timers.OtherQuerierTimeout()))
 		}
 	}
 	e.version, e.configured = version, timers
@@ -128,13 +128,6 @@ func (e *Election) runnerUpBehind(leader rival) rival {
 	}
 }
 
-// TakeCutShort reports whether, since the last call, a querier has been given up
-// before the time that it stated. What was timed by its values lasts too long.
-func (e *Election) TakeCutShort() (cutShort bool) {
-	cutShort, e.cutShort = e.cutShort, false
-	return cutShort
-}
-
 // Next returns when Advance has work to do.
 func (e *Election) Next() deadline.Time {
 	switch e.state() {
@@ -147,13 +140,15 @@ func (e *Election) Next() deadline.Time {
 	}
 }
 
+// NextOwnQuery returns when this router will query, unless it hears another first.
+func (e *Election) NextOwnQuery() deadline.Time { return max(e.Next(), e.runnerUp.expiry) }
+
 // Advance holds the arcs for the timers, and returns a General Query if one is due.
 func (e *Election) Advance(now deadline.Time) (query mld.Message, send bool) {
 	switch {
 	case now < e.Next():
 		return mld.Message{}, false
 	case e.state() == nonQuerier: // "other querier present timer expired": to Querier, unless a runner-up is present
-		e.cutShort = e.cutShort || e.leader.isCutShort()
 		e.former, e.leader, e.runnerUp = e.leader, e.runnerUp, rival{}
 		e.nextQuery = now
 		return e.Advance(now) // send general query, start general query timer

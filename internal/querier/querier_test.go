@@ -131,9 +131,6 @@ func TestShorterIntervalTakesEffectAtOnce(t *testing.T) {
 func TestOneQueryCannotSilenceTheRouterForLong(t *testing.T) {
 	r := newRig(t).hearStating(lowest, 7, mld.MaxQueryInterval)
 	r.run(255 * sec).wantQuerier(self).wantQueries(255 * sec)
-	if !r.TakeCutShort() || r.TakeCutShort() {
-		t.Error("the stray must be reported as cut short, once")
-	}
 }
 
 func TestTimersFollowTheQuerierThatIsReallyHeard(t *testing.T) {

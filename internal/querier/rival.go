@@ -49,5 +49,3 @@ func (r *rival) doubt(timeout time.Duration) {
 		r.expiry = min(r.expiry, r.lastHeard.Add(timeout))
 	}
 }
-
-func (r *rival) isCutShort() bool { return r.expiry < r.lastHeard.Add(r.timers.OtherQuerierTimeout()) }

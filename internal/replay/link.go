@@ -35,7 +35,7 @@ type querier struct {
 }
 
 func newLink(r *replay, name string) *link {
-	return &link{replay: r, name: name, router: router.New(r.clock.now, r.config, &r.out), histories: map[entry]*history{}}
+	return &link{replay: r, name: name, router: router.New(r.clock.now, r.config, nil, &r.out), histories: map[entry]*history{}}
 }
 
 func (l *link) advance(now deadline.Time) {

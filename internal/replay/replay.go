@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/replay/capture"
@@ -32,7 +33,7 @@ type replay struct {
 
 	clock  clock
 	parser mld.Parser
-	out    router.Output
+	out    membership.Output
 	links  map[capture.Link]*link
 	timers deadline.Queue[*link]
 

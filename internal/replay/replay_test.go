@@ -120,8 +120,9 @@ func TestStories(t *testing.T) {
 			[]string{
 				"0 #1 lan0 querier fe80::1" + v2, "1 #2 lan0 + reported by fe80::a",
 				"125 #0 lan0 querier fe80::2" + v1 + ": fe80::1 sent no query for 2m5s",
-				"131 #0 lan0 - timeout: last reported in frame 2, and not in answer to the general query in frame 3",
 				"315 #0 lan0 no querier: fe80::2 sent no query for 4m15s",
+				// The join was timed by the first querier, so it is given the second one's listening interval.
+				"385 #0 lan0 - timeout: last reported in frame 2, and not in answer to the general query in frame 3",
 			},
 		},
 		"an MLDv1 link": {

@@ -117,7 +117,7 @@ func (r *Router) refusalOf(group netip.Addr) discard.Reason {
 
 func (r *Router) noteIgnored(reason discard.Reason, heard *heardRecord) {
 	if reason != discard.None {
-		r.out.Ignored = append(r.out.Ignored, Ignored{Reason: reason, From: heard.from, Group: heard.Group})
+		r.out.Ignored = append(r.out.Ignored, membership.Ignored{Reason: reason, From: heard.from, Group: heard.Group})
 	}
 }
 

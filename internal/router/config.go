@@ -32,10 +32,17 @@ type SSMMapping struct {
 	Sources filter.Set
 }
 
+// The default limits of a link.
+const (
+	DefaultMaxGroups    = 65536
+	DefaultMaxSources   = 1024
+	DefaultMaxListeners = 262144
+)
+
 // DefaultConfig returns MLDv2 with the RFCs' timers.
 func DefaultConfig() Config {
 	return Config{
-		Config:   membership.Config{Version: mld.V2, MaxGroups: 65536, MaxSources: 1024, MaxListeners: 262144},
+		Config:   membership.Config{Version: mld.V2, MaxGroups: DefaultMaxGroups, MaxSources: DefaultMaxSources, MaxListeners: DefaultMaxListeners},
 		Timers:   mld.DefaultTimers(),
 		SSMRange: mld.DefaultSSMRange(),
 	}

@@ -25,7 +25,7 @@ func FuzzRouter(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, settings byte, script []byte) {
 		r := &fuzzedRouter{t: t, config: fuzzedConfig(settings), view: replica{}}
-		r.Router = router.New(0, r.config, &r.out)
+		r.Router = router.New(0, r.config, nil, &r.out)
 		r.SetAddress(0, self)
 		r.check()
 		for step := range slices.Chunk(script[:min(len(script)/3, 200)*3], 3) {
@@ -38,7 +38,7 @@ func FuzzRouter(f *testing.F) {
 		r.run(2 * mld.Timers{Robustness: 7, QueryInterval: 125 * sec, QueryResponseInterval: 20 * sec}.ListeningInterval())
 		groups, sources := r.Table().Size()
 		if groups+sources+r.Table().ListenerCount() != 0 || r.Table().Next() != deadline.Never || r.Learning() {
-			t.Fatalf("left in the end: %v, %d listeners, learning: %v", r.Table().Entries(), r.Table().ListenerCount(), r.Learning())
+			t.Fatalf("left in the end: %v, %d listeners, learning: %v", entriesOf(r.Router), r.Table().ListenerCount(), r.Learning())
 		}
 		if election := r.Election(); election.Querier() != election.Address() {
 			t.Fatalf("the silent %v is still querier", election.Querier())
@@ -83,7 +83,7 @@ type fuzzedRouter struct {
 	*router.Router
 	t      *testing.T
 	config router.Config
-	out    router.Output
+	out    membership.Output
 	now    deadline.Time
 	view   replica
 }
@@ -154,7 +154,7 @@ func (r *fuzzedRouter) check() {
 			delete(r.view, entry)
 		}
 	}
-	if entries := r.Entries(); len(entries) != len(r.view) || slices.ContainsFunc(entries, func(e notify.Change) bool { return !r.view[e] }) {
+	if entries := entriesOf(r.Router); len(entries) != len(r.view) || slices.ContainsFunc(entries, func(e notify.Change) bool { return !r.view[e] }) {
 		r.t.Fatalf("the changes add up to %v, but the router holds %v", r.view, entries)
 	}
 	for _, m := range r.out.Messages {

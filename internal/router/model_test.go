@@ -121,7 +121,7 @@ func (v replica) follow(t *rapid.T, r *rig) {
 		}
 	}
 	r.out.Reset()
-	entries := r.Table().Entries()
+	entries := r.Entries()
 	if len(entries) != len(v) || slices.ContainsFunc(entries, func(e notify.Change) bool { return !v[e] }) {
 		t.Fatalf("replayed %v, but the table holds %v", v, entries)
 	}

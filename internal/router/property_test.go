@@ -96,7 +96,7 @@ func (v replica) replay(t *rapid.T, r *rig) {
 func TestChangesReplayToThePermittedEntries(outer *testing.T) {
 	rapid.Check(outer, func(t *rapid.T) {
 		r, view := &rig{t: outer, config: drawConfig(t)}, replica{}
-		r.Router = router.New(0, r.config, &r.out)
+		r.Router = router.New(0, r.config, nil, &r.out)
 		r.SetAddress(0, self)
 		for range 40 {
 			group := rapid.SampledFrom(someGroups).Draw(t, "group")

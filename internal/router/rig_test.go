@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
@@ -42,7 +43,7 @@ type rig struct {
 	*router.Router
 	t           testing.TB
 	config      router.Config
-	out         router.Output
+	out         membership.Output
 	now         time.Duration
 	group       netip.Addr // what G stands for
 	showGeneral bool
@@ -63,9 +64,19 @@ func newRig(t testing.TB, options ...func(*router.Config)) *rig {
 	for _, option := range options {
 		option(&r.config)
 	}
-	r.Router = router.New(0, r.config, &r.out)
+	r.Router = router.New(0, r.config, nil, &r.out)
 	r.setAddress(self)
 	return r
+}
+
+// Entries returns the changes that build the router's state from nothing.
+func (r *rig) Entries() []notify.Change { return entriesOf(r.Router) }
+
+func entriesOf(r *router.Router) (entries []notify.Change) {
+	for _, group := range r.Addresses() {
+		entries = r.AppendEntries(entries, group)
+	}
+	return entries
 }
 
 func (r *rig) clock() deadline.Time { return deadline.Time(r.now) }
@@ -203,7 +214,7 @@ func (r *rig) describeChange(c notify.Change) string {
 	}
 	return text + map[notify.Reason]string{
 		notify.Leave: " leave", notify.Timeout: " timeout", notify.LinkLoss: " link", notify.FilterChange: " filter",
-		notify.Policy: " policy", notify.Cleared: " cleared",
+		notify.Policy: " policy", notify.Cleared: " cleared", notify.Displaced: " displaced",
 	}[c.Reason]
 }
 

@@ -5,51 +5,43 @@ package router
 
 import (
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/querier"
-	"github.com/mld-agent/mld-agent/internal/selector"
 )
-
-// Output collects what a router gives back. The caller drains it.
-type Output struct {
-	membership.Output
-	Ignored []Ignored
-}
-
-// Reset empties o and keeps its buffers.
-func (o *Output) Reset() {
-	o.Changes, o.Messages, o.Ignored = o.Changes[:0], o.Messages[:0], o.Ignored[:0]
-}
-
-// Ignored describes a record that was not applied, or not in full.
-type Ignored struct {
-	Reason      discard.Reason
-	From, Group netip.Addr
-}
 
 // Router is the state of one link. Until it has an address it sends nothing,
 // and follows the queriers that it hears.
 type Router struct {
 	config       Config
 	ssmFlags     [16]bool // of config.SSMRange
-	out          *Output
+	out          *membership.Output
 	address      netip.Addr
 	election     *querier.Election
 	table        TableView
-	snapshot     *snapshot // promised to subscribers, and not yet copied
+	sweeps       []*Sweep
+	shortening   *Sweep // the last that shortenTimers has started
+	closing      bool
 	static       map[netip.Addr]*staticGroup
 	learningEnds deadline.Time // Never once learning has ended
+
+	// The election's outcome, as followElection last saw it.
+	wasQuerier        bool
+	listeningInterval time.Duration
+	lastGeneralQuery  deadline.Time
+	slowAnswersDue    deadline.Time // zero unless that query gave more time than ours do
+	generalQueryDue   deadline.Time // from the querier, while that is another router
+	unasked           bool          // that time has passed
+	resumed           bool          // after a pause, and has yet to ask
 }
 
-// New returns a router that appends to out, starting with its static groups.
-func New(now deadline.Time, config Config, out *Output) *Router {
+// New returns a router that appends to out, starting with its static groups. A nil
+// budget is one without a limit.
+func New(now deadline.Time, config Config, budget *membership.Budget, out *membership.Output) *Router {
 	r := &Router{
 		config:   config,
 		ssmFlags: flagsOf(config.SSMRange),
@@ -57,7 +49,8 @@ func New(now deadline.Time, config Config, out *Output) *Router {
 		election: querier.New(config.Version, config.Timers),
 		static:   map[netip.Addr]*staticGroup{},
 	}
-	r.table = membership.New(config.Config, config.Timers, r.config.permits, &out.Output)
+	r.table = membership.New(config.Config, config.Timers, r.config.permits, budget, out)
+	r.listeningInterval, r.generalQueryDue = config.Timers.ListeningInterval(), deadline.Never
 	// Without an address the router cannot ask, so it must wait for another router's queries.
 	r.learnFor(now, config.Timers.ListeningInterval())
 	r.setStatic(now, config.PermittedStatic(), notify.Policy)
@@ -72,6 +65,13 @@ func (r *Router) Table() TableView { return r.table }
 
 // Learning reports whether listeners may exist that have not had the time to report.
 func (r *Router) Learning() bool { return r.learningEnds != deadline.Never }
+
+func (r *Router) learningLeft(now deadline.Time) time.Duration {
+	if !r.Learning() {
+		return 0
+	}
+	return r.learningEnds.Sub(now)
+}
 
 func (r *Router) learnFor(now deadline.Time, d time.Duration) {
 	r.learningEnds = now.Add(d)
@@ -114,32 +114,38 @@ func (r *Router) ReceiveOwn(now deadline.Time, packet *mld.Packet) {
 func (r *Router) ReceiveExcess(now deadline.Time, packet *mld.Packet) { r.receive(now, packet, true) }
 
 func (r *Router) receive(now deadline.Time, packet *mld.Packet, refreshOnly bool) {
-	r.withTable(func(table *membership.Table) {
-		if packet.Type.IsQuery() {
-			r.hearQuery(now, table, packet)
-		} else {
-			r.hearReport(now, table, packet, refreshOnly)
-		}
-	})
-}
-
-func (r *Router) hearQuery(now deadline.Time, table *membership.Table, packet *mld.Packet) {
+	if !packet.Type.IsQuery() {
+		r.withTable(func(table *membership.Table) { r.hearReport(now, table, packet, refreshOnly) })
+		return
+	}
 	if packet.Source == r.address {
 		return // our own, reflected by the link
 	}
 	r.election.Hear(now, packet.Source, &packet.Message)
+	if !packet.Group.IsValid() {
+		r.followElection(now, &packet.Message)
+	}
 	r.AdvanceElection(now)
-	table.HearQuery(now, &packet.Message)
+	r.withTable(func(table *membership.Table) { table.HearQuery(now, &packet.Message) })
 }
 
 // Next returns when Advance has work to do.
 func (r *Router) Next() deadline.Time {
-	return min(r.election.Next(), r.table.Next(), r.learningEnds)
+	if len(r.sweeps) > 0 || r.resumed {
+		return deadline.AtOnce
+	}
+	return min(r.election.Next(), r.table.Next(), r.learningEnds, r.generalQueryDue)
 }
 
 // Advance runs the timers that are due. If they are many it stops early, and
 // Next stays due.
 func (r *Router) Advance(now deadline.Time) {
+	if len(r.sweeps) > 0 {
+		r.advanceSweep(now)
+	}
+	if r.closing {
+		return
+	}
 	r.AdvanceElection(now)
 	r.withTable(func(table *membership.Table) { table.Advance(now) })
 	if r.learningEnds <= now {
@@ -149,55 +155,37 @@ func (r *Router) Advance(now deadline.Time) {
 
 // AdvanceElection is the part of Advance that sends General Queries.
 func (r *Router) AdvanceElection(now deadline.Time) {
-	if query, send := r.election.Advance(now); send {
+	query, send := r.election.Advance(now)
+	if send {
+		r.hurryTakeover(now, &query)
 		r.out.Messages = append(r.out.Messages, query)
+		r.followElection(now, &query)
+	} else {
+		r.followElection(now, nil)
 	}
-	r.table.SetRole(r.election.IsQuerier(), r.election.Timers())
-}
-
-// Close withdraws everything, static groups included.
-func (r *Router) Close(now deadline.Time, reason notify.Reason) {
-	r.withTable(func(table *membership.Table) {
-		r.config.Static = nil
-		table.Clear(reason)
-	})
-	r.setStatic(now, nil, reason)
-}
-
-// ClearGroups withdraws the selected groups that were learned, and asks for them
-// again. It returns their number.
-func (r *Router) ClearGroups(now deadline.Time, groups selector.Prefixes) (count int) {
-	r.withTable(func(table *membership.Table) {
-		for _, group := range table.Addresses() {
-			if groups.Selects(group) {
-				table.Withdraw(now, group, notify.Cleared, func(netip.Addr) bool { return false })
-				count++
-			}
-		}
-	})
-	r.relearn(now, false)
-	return count
+	r.askAfterPause(now, send)
 }
 
 // Relearn asks for every group again, as the link may now lead to other listeners.
 func (r *Router) Relearn(now deadline.Time) { r.relearn(now, false) }
 
-// relearn starts a new period of learning, and sends a General Query unless the
-// caller just has. Even a non-querier sends it. Its address is higher than the
-// querier's, so the election stays as it is.
+// relearn starts a new period of learning.
 func (r *Router) relearn(now deadline.Time, asked bool) {
+	r.learnFor(now, max(r.ask(asked), r.learningLeft(now)))
+}
+
+// ask sends a General Query unless the caller just has, and returns how long the
+// answers may take. Even a non-querier sends it. Its address is higher than the
+// querier's, so the election stays as it is.
+func (r *Router) ask(asked bool) time.Duration {
 	timers := r.election.Timers()
-	wait := timers.ListeningInterval()
-	if r.election.Address().IsValid() {
-		wait = timers.QueryResponseInterval
-		if !asked {
-			r.out.Messages = append(r.out.Messages, timers.Query(r.config.Version, netip.Addr{}))
-		}
+	if !r.election.Address().IsValid() {
+		return timers.ListeningInterval() // it must wait for another router's queries
 	}
-	if r.Learning() {
-		wait = max(wait, r.learningEnds.Sub(now))
+	if !asked {
+		r.out.Messages = append(r.out.Messages, timers.Query(r.config.Version, netip.Addr{}))
 	}
-	r.learnFor(now, wait)
+	return timers.QueryResponseInterval
 }
 
 // Reconfigure keeps all state that the new settings permit, withdraws the rest,
@@ -211,18 +199,10 @@ func (r *Router) Reconfigure(now deadline.Time, config Config) {
 	sent := len(r.out.Messages)
 	r.SetAddress(now, r.address)
 	r.AdvanceElection(now)
-	r.relearn(now, len(r.out.Messages) > sent)
-
-	r.withTable(func(table *membership.Table) {
-		for _, group := range table.Addresses() {
-			table.Withdraw(now, group, notify.Policy, func(source netip.Addr) bool { return config.permits(source, group) })
-			// The table does not know whether an entry came from an SSM mapping or an
-			// MLDv1 host. If those settings changed, it asks who still wants the group.
-			mapped := config.mappedSources(group)
-			mayBeV1 := len(mapped) > 0 || table.HasOlderHost(now, group)
-			if !slices.Equal(old.mappedSources(group), mapped) || config.IgnoreV1 && !old.IgnoreV1 && mayBeV1 {
-				table.QueryEverything(now, group)
-			}
-		}
-	})
+	wait := r.ask(len(r.out.Messages) > sent)
+	r.learnFor(now, max(wait, r.learningLeft(now)))
+	if config.Timers != old.Timers || config.Passive != old.Passive || config.Version != old.Version {
+		r.holdTimeouts(now.Add(wait))
+	}
+	r.enforceSettings(now, old)
 }

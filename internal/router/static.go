@@ -32,16 +32,24 @@ func (r *Router) Filter(group netip.Addr) filter.Filter {
 	return r.table.Filter(group).Merge(r.config.Static[group])
 }
 
-// Entries returns the changes that build the link's state from nothing.
-func (r *Router) Entries() []notify.Change {
-	entries := r.table.Entries()
-	if len(r.static) > 0 {
-		entries = slices.DeleteFunc(entries, func(entry notify.Change) bool { return r.static[entry.Group] != nil })
+// SliceFrom is the table's SliceFrom, with the static groups added.
+func (r *Router) SliceFrom(cursor membership.Cursor, size int) membership.Slice {
+	slice := r.table.SliceFrom(cursor, size)
+	for group := range r.static {
+		if slice.Covers(group) && !r.table.Has(group) {
+			slice.Groups = append(slice.Groups, group)
+		}
 	}
-	for _, group := range r.staticGroups() {
-		entries = notify.AppendDifference(entries, group, filter.Filter{}, r.static[group].announced, notify.NoReason)
+	r.out.Work += len(r.static)
+	return slice
+}
+
+// AppendEntries appends the changes that build a group from nothing.
+func (r *Router) AppendEntries(entries []notify.Change, group netip.Addr) []notify.Change {
+	if static := r.static[group]; static != nil {
+		return notify.AppendDifference(entries, group, filter.Filter{}, static.announced, notify.NoReason)
 	}
-	return entries
+	return r.table.AppendEntries(entries, group)
 }
 
 // Addresses returns the addresses of all groups, unsorted.

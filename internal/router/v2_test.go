@@ -123,7 +123,7 @@ func TestV2Scenarios(t *testing.T) {
 			r.run(sec).queryV2("a", false).queryV2("", false)
 			r.at(2*sec, "+!a")
 			r.at(3*sec, "+b; -!a leave; -* leave")
-			r.at(260*sec, "-b timeout")
+			r.at(261*sec, "-b timeout") // it takes over at 256 s, and waits for the answers to its query
 		},
 		"one missed query is survived, a whole interval is not": func(r *rig) {
 			r.record(mld.IsExclude, "").run(259*sec).record(mld.IsExclude, "").want("+*")

@@ -13,6 +13,8 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/engine"
 	"github.com/mld-agent/mld-agent/internal/linux/loop"
+	"github.com/mld-agent/mld-agent/internal/router"
+	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
 // Reload applies the configuration as it now reads, or returns its errors.
@@ -42,13 +44,30 @@ func (s *Server) ClearGroups(ctx context.Context, request *mldv1.ClearGroupsRequ
 	}
 	response := &mldv1.ClearGroupsResponse{Interfaces: uint64(len(interfaces))}
 	for _, view := range interfaces {
-		cleared, err := fetch(ctx, s, func(now deadline.Time) int { return s.Engine.ClearGroups(now, view.Name, prefixes) })
+		cleared, err := s.clearGroups(ctx, view.Name, prefixes)
 		if err != nil {
 			return nil, err
 		}
 		response.Groups += uint64(cleared)
 	}
 	return response, nil
+}
+
+// clearGroups waits until the interface has cleared them all. It does a slice in each turn of the loop.
+func (s *Server) clearGroups(ctx context.Context, name string, prefixes selector.Prefixes) (int, error) {
+	var sweep *router.Sweep
+	done, err := fetch(ctx, s, func(now deadline.Time) bool {
+		sweep = s.Engine.ClearGroups(now, name, prefixes)
+		return sweep == nil || sweep.Done()
+	})
+	// A client that went away must not be able to leave many sweeps behind.
+	for !done && err == nil {
+		done, err = fetch(context.WithoutCancel(ctx), s, func(deadline.Time) bool { return sweep.Done() })
+	}
+	if err != nil || sweep == nil {
+		return 0, err
+	}
+	return sweep.Cleared, nil
 }
 
 // ClearStatistics zeroes the packet counters of the selected interfaces.

@@ -134,7 +134,17 @@ func randomInput(t *rapid.T, r *enginetest.Rig) {
 		r.Wait(rapid.SampledFrom([]time.Duration{time.Second, 2 * time.Second, time.Minute, 260 * time.Second}).Draw(t, "wait"))
 		return
 	case "flood": // more than a message holds, and than flow control lets through
-		r.Fill(index, 2100)
+		for _, kind := range []mld.RecordType{mld.Allow, mld.IsExclude} {
+			report := mld.Message{Type: mld.ReportV2}
+			for n := range 3 {
+				record := mld.Record{Type: kind, Group: enginetest.Group(10 + n)}
+				for s := 0; s < 700 && kind == mld.Allow; s++ {
+					record.Sources = append(record.Sources, enginetest.Source(s))
+				}
+				report.Records = append(report.Records, record)
+			}
+			r.Hear(index, enginetest.Host, report)
+		}
 		r.DeleteLink(index)
 	case "query":
 		r.Hear(index, netip.MustParseAddr("fe80::1"), mld.DefaultTimers().Query(mld.V2, group))

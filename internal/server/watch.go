@@ -37,6 +37,7 @@ var (
 		notify.FilterChange: mldv1.MembershipEvent_REASON_FILTER_CHANGE,
 		notify.Policy:       mldv1.MembershipEvent_REASON_POLICY,
 		notify.Cleared:      mldv1.MembershipEvent_REASON_CLEARED,
+		notify.Displaced:    mldv1.MembershipEvent_REASON_DISPLACED,
 	}
 )
 
@@ -50,7 +51,7 @@ func (s *Server) Watch(request *mldv1.WatchRequest, stream grpc.ServerStreamingS
 		sequence uint64
 		events   []byte
 	)
-	publisher := hub.Publisher{Loop: s.Loop, Snapshot: s.Engine.Snapshot}
+	publisher := hub.Publisher{Loop: s.Loop, State: s.Engine}
 	return statusOf(s.Hub.Stream(stream.Context(), publisher, parsed, func(message *hub.Message) error {
 		sequence++
 		response := &mldv1.WatchResponse{InstanceId: s.instanceID, Sequence: sequence, Kind: kinds[message.Kind], More: message.More}

@@ -58,11 +58,16 @@ func New(options ...func(*config.Config)) *Rig {
 	return r
 }
 
-// Do makes the rig a hub.Loop.
+// Do makes the rig a hub.Loop. Like the real one, it then works on what is due.
 func (r *Rig) Do(_ context.Context, f func(now deadline.Time)) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	f(r.Now)
+	if f(r.Now); r.Engine.Next() <= r.Now {
+		r.Engine.Advance(r.Now)
+		if r.AfterInput != nil {
+			r.AfterInput()
+		}
+	}
 	return nil
 }
 

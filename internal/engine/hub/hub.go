@@ -1,8 +1,13 @@
 // Package hub passes membership changes to subscribers. A slow subscriber delays
 // neither the loop nor any other subscriber.
+//
+// All subscribers read one log, each at its own place. The log reaches back only to
+// the slowest, and one that falls too far behind loses its place. So its memory
+// has one bound, however many subscribers stall.
 package hub
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -29,19 +34,11 @@ type Loop interface {
 	Do(ctx context.Context, f func(now deadline.Time)) error
 }
 
-// A Part is one interface's share of a snapshot.
-type Part struct {
-	Status notify.Status
-	// Entries is called by the loop, at any later time. It returns the
-	// entries as they were when the Part was made.
-	Entries func() []notify.Change
-}
-
 // Statistics describe the subscribers.
 type Statistics struct {
 	Subscribers      int
 	Resyncs, Refused uint64
-	// Backlog is the most events that are queued for any one subscriber.
+	// Backlog is the most events that wait for any one subscriber.
 	Backlog int
 	// Lag is the age of the oldest change or snapshot that some subscriber has yet to be sent.
 	Lag time.Duration
@@ -52,67 +49,83 @@ type Hub struct {
 	limits Limits
 
 	mu               sync.Mutex
+	newest           *logEntry
 	subscribers      map[*subscriber]struct{}
 	resyncs, refused uint64
+
+	rewinding sync.Mutex // one rewind at a time, as each may need much memory for a moment
 }
 
-// subscriber is a queue between the publisher and one stream. Hub.mu guards it.
-type subscriber struct {
-	// inSync is set while the queue holds every batch since the last snapshot.
-	inSync  bool
-	queue   []*notify.Batch // shared with other subscribers, and never written to
-	backlog int             // events in the queue
-	wakeup  chan struct{}
+// A piece is a batch, or as much of one as fits a message. Nothing writes to it.
+type piece struct {
+	notify.Batch
+	continues bool // it is not the first piece of its batch
+}
 
-	queuedAt    time.Time // when the first batch in the queue was added
+// logEntry is a piece's place in the log. A subscriber that is blocked in a send
+// holds only pieces, since an entry would keep all later ones alive.
+type logEntry struct {
+	piece  *piece
+	next   *logEntry
+	events int       // of all entries up to this one
+	at     time.Time // when it was published
+}
+
+// subscriber is one stream's place in the log. Hub.mu guards it.
+type subscriber struct {
+	taken       *logEntry // the last that it has; nil until its next snapshot
+	wakeup      chan struct{}
 	unsentSince time.Time // when the oldest unsent batch or snapshot became due; zero if all is sent
 }
 
 // New returns a hub without subscribers.
 func New(limits Limits) *Hub {
-	return &Hub{limits: limits, subscribers: map[*subscriber]struct{}{}}
+	return &Hub{limits: limits, newest: &logEntry{}, subscribers: map[*subscriber]struct{}{}}
 }
 
-// Publish queues a copy of batch for every subscriber. Only the loop calls it.
+// Publish adds a copy of batch to the log. Only the loop calls it.
 func (h *Hub) Publish(batch notify.Batch) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if len(h.subscribers) == 0 {
 		return
 	}
-	shared := &notify.Batch{Interface: batch.Interface, Changes: slices.Clone(batch.Changes), Status: batch.Status}
-	size := len(batch.Changes)
-	if batch.Status != nil {
-		size++
-	}
-	now := time.Now()
+	now, wanted := time.Now(), false
 	for s := range h.subscribers {
 		switch {
-		case !s.inSync:
+		case s.taken == nil:
 			continue
-		case s.backlog > h.limits.Backlog:
-			s.inSync, s.queue, s.backlog = false, nil, 0
+		case h.backlogOf(s) > h.limits.Backlog:
+			s.taken = nil
 			h.resyncs++
-		default:
-			s.enqueue(now, shared, size)
+		case s.unsentSince.IsZero():
+			s.unsentSince = now
 		}
+		wanted = wanted || s.taken != nil
 		select {
 		case s.wakeup <- struct{}{}:
 		default:
 		}
 	}
+	if wanted {
+		h.appendToLog(now, batch)
+	}
 }
 
-func (s *subscriber) enqueue(now time.Time, batch *notify.Batch, size int) {
-	if len(s.queue) == 0 {
-		s.queuedAt = now
+func (h *Hub) appendToLog(now time.Time, batch notify.Batch) {
+	for rest, continues := batch.Changes, false; len(rest) > 0 || !continues; continues = true {
+		size := min(len(rest), maxEvents)
+		p := &piece{notify.Batch{Interface: batch.Interface, Changes: slices.Clone(rest[:size])}, continues}
+		if rest = rest[size:]; len(rest) == 0 && batch.Status != nil {
+			p.Status = batch.Status
+			size++
+		}
+		h.newest.next = &logEntry{piece: p, events: h.newest.events + size, at: now}
+		h.newest = h.newest.next
 	}
-	if s.unsentSince.IsZero() {
-		s.unsentSince = now
-	}
-	s.queue = append(s.queue, batch)
-	s.backlog += size
 }
+
+func (h *Hub) backlogOf(s *subscriber) int { return h.newest.events - cmp.Or(s.taken, h.newest).events }
 
 // Statistics returns the present figures.
 func (h *Hub) Statistics() Statistics {
@@ -120,7 +133,7 @@ func (h *Hub) Statistics() Statistics {
 	defer h.mu.Unlock()
 	statistics := Statistics{Subscribers: len(h.subscribers), Resyncs: h.resyncs, Refused: h.refused}
 	for s := range h.subscribers {
-		statistics.Backlog = max(statistics.Backlog, s.backlog)
+		statistics.Backlog = max(statistics.Backlog, h.backlogOf(s))
 		if !s.unsentSince.IsZero() {
 			statistics.Lag = max(statistics.Lag, time.Since(s.unsentSince))
 		}
@@ -146,36 +159,45 @@ func (h *Hub) remove(s *subscriber) {
 	delete(h.subscribers, s)
 }
 
-// startQueueing begins to queue for s. The loop calls it as it takes a snapshot.
-func (h *Hub) startQueueing(s *subscriber) {
+// startAtNewest gives s its place. The loop calls it at the instant of a snapshot.
+func (h *Hub) startAtNewest(s *subscriber) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	s.inSync = true
+	s.taken = h.newest
 }
 
-func (h *Hub) isInSync(s *subscriber) bool {
+// waiting returns the ends of the part of the log that s has not taken. The first
+// is the entry before that part, and is nil if s has lost its place.
+func (h *Hub) waiting(s *subscriber) (after, last *logEntry) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return s.inSync
+	return s.taken, h.newest
 }
 
-// take empties the queue. If s is no longer in sync, batches have been dropped.
-func (h *Hub) take(s *subscriber) (batches []*notify.Batch, inSync bool) {
+// take returns about a message's worth of pieces, and says whether the last one's batch goes on.
+func (h *Hub) take(s *subscriber) (pieces []*piece, more bool, err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	batches, s.queue, s.backlog = s.queue, nil, 0
-	return batches, s.inSync
+	if s.taken == nil {
+		return nil, false, errFellBehind
+	}
+	for limit := s.taken.events + maxEvents; s.taken.next != nil && (len(pieces) == 0 || s.taken.next.events <= limit); {
+		s.taken = s.taken.next
+		pieces = append(pieces, s.taken.piece)
+	}
+	return pieces, s.taken.next != nil && s.taken.next.piece.continues, nil
 }
 
 // markSent notes that all that s has taken is sent, so its lag now counts from the
-// oldest batch still queued. If s is waiting for a new snapshot, its lag keeps growing.
+// oldest batch that waits. If s is waiting for a new snapshot, its lag keeps growing.
 func (h *Hub) markSent(s *subscriber) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	switch {
-	case len(s.queue) > 0:
-		s.unsentSince = s.queuedAt
-	case s.inSync:
+	case s.taken == nil:
+	case s.taken.next != nil:
+		s.unsentSince = s.taken.next.at
+	default:
 		s.unsentSince = time.Time{}
 	}
 }

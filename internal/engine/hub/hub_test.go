@@ -13,6 +13,7 @@ import (
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/engine/hub"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
@@ -36,11 +37,18 @@ func changes(count int) []notify.Change {
 	return slices.Repeat([]notify.Change{{Group: netip.MustParseAddr("ff1e::1")}}, count)
 }
 
+// fixedState is one interface with so many entries.
+type fixedState int
+
+func (fixedState) Statuses() []*notify.Status { return []*notify.Status{{Name: "lan9"}} }
+
+func (s fixedState) Entries(string, membership.Cursor, int, func(netip.Addr) bool) ([]notify.Change, membership.Slice) {
+	return changes(int(s)), membership.EmptySlice(0)
+}
+
 func subscribe(t *testing.T, backlog, entries int, request hub.Request) *reader {
 	r := &reader{hub.New(hub.Limits{Subscribers: 1, Backlog: backlog}), t, make(chan string), make(chan struct{}, 1)}
-	source := hub.Publisher{Loop: r, Snapshot: func(selector.Interfaces) []hub.Part {
-		return []hub.Part{{Entries: func() []notify.Change { return changes(entries) }}}
-	}}
+	source := hub.Publisher{Loop: r, State: fixedState(entries)}
 	request.Heartbeat = time.Second
 	go func() {
 		_ = r.Stream(t.Context(), source, request, func(m *hub.Message) error {

@@ -15,7 +15,7 @@ import (
 // maxEvents is the most that one Message holds.
 const maxEvents = 2048
 
-// errFellBehind means that a subscriber's queue was dropped. Its stream starts over with a new snapshot.
+// errFellBehind means that a subscriber has lost its place in the log. Its stream starts over with a new snapshot.
 var errFellBehind = errors.New("the subscriber fell too far behind")
 
 // Request selects what a subscriber is told.
@@ -59,9 +59,8 @@ type Event struct {
 
 // Publisher gives a stream access to the state that it follows.
 type Publisher struct {
-	Loop Loop
-	// Snapshot is called by the loop, and describes the selected interfaces.
-	Snapshot func(selector.Interfaces) []Part
+	Loop  Loop
+	State State
 }
 
 // Stream passes messages to send, which may block but must not keep them, until
@@ -91,48 +90,6 @@ type stream struct {
 	request    Request
 	send       func(*Message) error
 	message    Message // being filled
-}
-
-func (s *stream) sendSnapshot(ctx context.Context) error {
-	s.message = Message{Kind: Snapshot}
-	// This send blocks while the subscriber is not reading. It comes first, so that
-	// the snapshot is not taken until it can be sent.
-	if err := s.send(&Message{Kind: SnapshotBegin}); err != nil {
-		return err
-	}
-	var parts []Part
-	if err := s.publisher.Loop.Do(ctx, func(deadline.Time) {
-		parts = s.publisher.Snapshot(s.request.Interfaces)
-		s.hub.startQueueing(s.subscriber)
-	}); err != nil {
-		return err
-	}
-	for i, part := range parts {
-		parts[i] = Part{} // what has been sent can be freed
-		if err := s.addPart(ctx, part); err != nil {
-			return err
-		}
-	}
-	if err := s.flush(); err != nil {
-		return err
-	}
-	s.message = Message{Kind: Changes}
-	defer s.hub.markSent(s.subscriber)
-	return s.send(&Message{Kind: Synced})
-}
-
-func (s *stream) addPart(ctx context.Context, part Part) error {
-	if !s.hub.isInSync(s.subscriber) {
-		return errFellBehind
-	}
-	var entries []notify.Change
-	if err := s.publisher.Loop.Do(ctx, func(deadline.Time) { entries = part.Entries() }); err != nil {
-		return err
-	}
-	if err := s.add(Event{Interface: part.Status.Name, Status: &part.Status}); err != nil {
-		return err
-	}
-	return s.addChanges(part.Status.Name, entries)
 }
 
 func (s *stream) follow(ctx context.Context) error {
@@ -167,24 +124,31 @@ func (s *stream) sendHeartbeat(ctx context.Context) error {
 }
 
 func (s *stream) sendQueued() error {
-	batches, inSync := s.hub.take(s.subscriber)
-	if !inSync {
-		return errFellBehind
-	}
-	defer s.hub.markSent(s.subscriber)
-	for _, batch := range batches {
-		if s.request.Interfaces.Selects(batch.Interface) {
-			if err := s.addBatch(batch); err != nil {
+	for {
+		pieces, more, err := s.hub.take(s.subscriber)
+		if len(pieces) == 0 {
+			return err
+		}
+		for _, p := range pieces {
+			if err := s.addPiece(p); err != nil {
 				return err
 			}
 		}
+		if !more {
+			if err := s.flush(); err != nil {
+				return err
+			}
+			s.hub.markSent(s.subscriber)
+		}
 	}
-	return s.flush()
 }
 
-// addBatch splits a batch only if no message can hold it.
-func (s *stream) addBatch(batch *notify.Batch) error {
-	if len(s.message.Events)+len(batch.Changes) >= maxEvents {
+// addPiece splits a batch only if no message can hold it.
+func (s *stream) addPiece(batch *piece) error {
+	if !s.request.Interfaces.Selects(batch.Interface) {
+		return nil
+	}
+	if !batch.continues && len(s.message.Events)+len(batch.Changes) >= maxEvents {
 		if err := s.flush(); err != nil {
 			return err
 		}

@@ -36,6 +36,10 @@ const (
 	V1Ignored
 	Policy
 	ScopeBoundary
+	HostLimit
+	MemoryLimit
+	Displaced
+	QueryBacklog
 
 	// Count is the length of an array indexed by Reason.
 	Count
@@ -67,6 +71,10 @@ var reasons = [Count]struct{ name, explanation string }{
 	V1Ignored:           {"v1_ignored", "the interface ignores MLDv1 listeners"},
 	Policy:              {"policy", "the allow and deny lists forbid the group or a source"},
 	ScopeBoundary:       {"scope_boundary", "the interface is a boundary for the group's scope"},
+	HostLimit:           {"host_limit", "the host holds as many groups as it may"},
+	MemoryLimit:         {"memory_limit", "the agent holds as much state as it may"},
+	Displaced:           {"displaced", "an earlier join has given way to a lighter user's, since a limit is reached"},
+	QueryBacklog:        {"query_backlog", "applied, but its check waits behind over a second's worth of the same host's leaves"},
 }
 
 // String returns the reason's fixed name.

@@ -29,11 +29,12 @@ const (
 	FilterChange        // the group's filter changed, and other entries now describe it
 	Policy              // the configuration no longer has or permits it
 	Cleared             // an operator cleared it
+	Displaced           // a limit was reached, and it gave way to a lighter user
 )
 
 // String returns the reason's fixed name, or "" for NoReason.
 func (r Reason) String() string {
-	return [...]string{"", "leave", "timeout", "link_loss", "filter_change", "policy", "cleared"}[r]
+	return [...]string{"", "leave", "timeout", "link_loss", "filter_change", "policy", "cleared", "displaced"}[r]
 }
 
 // Host is a host's address, without the pointer of a netip.Addr. Zero means that none is known.

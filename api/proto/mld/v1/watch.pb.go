@@ -159,6 +159,8 @@ const (
 	MembershipEvent_REASON_POLICY MembershipEvent_Reason = 5
 	// An operator cleared the group. It returns if somebody still listens.
 	MembershipEvent_REASON_CLEARED MembershipEvent_Reason = 6
+	// A limit was reached, and the entry gave way to a lighter user's.
+	MembershipEvent_REASON_DISPLACED MembershipEvent_Reason = 7
 )
 
 // Enum value maps for MembershipEvent_Reason.
@@ -171,6 +173,7 @@ var (
 		4: "REASON_FILTER_CHANGE",
 		5: "REASON_POLICY",
 		6: "REASON_CLEARED",
+		7: "REASON_DISPLACED",
 	}
 	MembershipEvent_Reason_value = map[string]int32{
 		"REASON_UNSPECIFIED":   0,
@@ -180,6 +183,7 @@ var (
 		"REASON_FILTER_CHANGE": 4,
 		"REASON_POLICY":        5,
 		"REASON_CLEARED":       6,
+		"REASON_DISPLACED":     7,
 	}
 )
 
@@ -592,7 +596,7 @@ const file_mld_v1_watch_proto_rawDesc = "" +
 	"membership\x18\x01 \x01(\v2\x17.mld.v1.MembershipEventH\x00R\n" +
 	"membership\x12D\n" +
 	"\x10interface_status\x18\x02 \x01(\v2\x17.mld.v1.InterfaceStatusH\x00R\x0finterfaceStatusB\a\n" +
-	"\x05event\"\xc6\x03\n" +
+	"\x05event\"\xdc\x03\n" +
 	"\x0fMembershipEvent\x12*\n" +
 	"\x02op\x18\x01 \x01(\x0e2\x1a.mld.v1.MembershipEvent.OpR\x02op\x12\x1c\n" +
 	"\tinterface\x18\x02 \x01(\tR\tinterface\x12\x14\n" +
@@ -605,7 +609,7 @@ const file_mld_v1_watch_proto_rawDesc = "" +
 	"\x0eOP_UNSPECIFIED\x10\x00\x12\n" +
 	"\n" +
 	"\x06OP_ADD\x10\x01\x12\r\n" +
-	"\tOP_REMOVE\x10\x02\"\x9d\x01\n" +
+	"\tOP_REMOVE\x10\x02\"\xb3\x01\n" +
 	"\x06Reason\x12\x16\n" +
 	"\x12REASON_UNSPECIFIED\x10\x00\x12\x10\n" +
 	"\fREASON_LEAVE\x10\x01\x12\x12\n" +
@@ -613,7 +617,8 @@ const file_mld_v1_watch_proto_rawDesc = "" +
 	"\x10REASON_LINK_LOSS\x10\x03\x12\x18\n" +
 	"\x14REASON_FILTER_CHANGE\x10\x04\x12\x11\n" +
 	"\rREASON_POLICY\x10\x05\x12\x12\n" +
-	"\x0eREASON_CLEARED\x10\x06B7Z5github.com/mld-agent/mld-agent/api/proto/mld/v1;mldv1b\x06proto3"
+	"\x0eREASON_CLEARED\x10\x06\x12\x14\n" +
+	"\x10REASON_DISPLACED\x10\aB7Z5github.com/mld-agent/mld-agent/api/proto/mld/v1;mldv1b\x06proto3"
 
 var (
 	file_mld_v1_watch_proto_rawDescOnce sync.Once

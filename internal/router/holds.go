@@ -1,0 +1,125 @@
+package router
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
+	"github.com/mld-agent/mld-agent/internal/membership"
+	"github.com/mld-agent/mld-agent/internal/mld"
+)
+
+// A listener that answers every query in time must never time out. That could
+// happen whenever the timers or the querier change, or the agent has not run for a
+// while, since a group's timer was set for queries that then come later. This file
+// holds the timeouts back until everybody has been asked.
+
+// followElection tells the table of the election's outcome. general is the General
+// Query that some router has just sent, or nil.
+func (r *Router) followElection(now deadline.Time, general *mld.Message) {
+	asked := general != nil
+	timers, isQuerier := r.election.Timers(), r.election.IsQuerier()
+	interval, held := timers.ListeningInterval(), r.table.TimeoutsHeld()
+	switch {
+	case isQuerier && !r.wasQuerier && asked:
+		held = now.Add(general.MaxResponseDelay)
+	case isQuerier:
+	case interval > r.listeningInterval && asked:
+		held = max(held, now.Add(timers.QueryResponseInterval))
+	case interval > r.listeningInterval && r.election.Querier().IsValid():
+		held = now.Add(interval)
+	case interval < r.listeningInterval:
+		held = min(held, now.Add(interval))
+	}
+	held = r.followGeneralQueries(now, asked, held)
+	r.table.HoldTimeouts(max(held, r.awaitSlowAnswers(now, general)))
+	r.table.SetRole(isQuerier, timers)
+	// What was timed by a stray query's values would flood the link for days. But without a
+	// querier, the one that was given up may only be slow, and its times right.
+	usual := max(interval, r.config.Timers.ListeningInterval(), mld.DefaultTimers().ListeningInterval())
+	if r.listeningInterval > usual && r.election.Querier().IsValid() {
+		r.shortenTimers(usual)
+	}
+	r.wasQuerier, r.listeningInterval = isQuerier, interval
+}
+
+// hurryTakeover shortens the delay of a new querier's first query, if a group may
+// time out before it ends. The RFC's timers leave only half a response interval
+// between the old querier's timeout and that of its listeners.
+func (r *Router) hurryTakeover(now deadline.Time, query *mld.Message) {
+	if !r.wasQuerier && r.table.Next() < now.Add(query.MaxResponseDelay) {
+		query.MaxResponseDelay = max(query.MaxResponseDelay/2, time.Millisecond)
+	}
+}
+
+// followGeneralQueries corrects a hold for a querier whose specific queries keep this
+// router quiet, but which sends no General Query. Nobody has been asked then.
+func (r *Router) followGeneralQueries(now deadline.Time, asked bool, held deadline.Time) deadline.Time {
+	timers := r.election.Timers()
+	if asked {
+		r.lastGeneralQuery = now
+	}
+	due, wasUnasked := r.lastGeneralQuery.Add(timers.OtherQuerierTimeout()), r.unasked
+	r.generalQueryDue, r.unasked = deadline.Never, false
+	switch {
+	case r.election.IsQuerier() || !r.election.Address().IsValid():
+	case now < due:
+		if r.generalQueryDue = due; wasUnasked && asked {
+			held = now.Add(timers.QueryResponseInterval)
+		}
+	default:
+		r.unasked = true
+		held = max(held, r.election.NextOwnQuery().Add(timers.QueryResponseInterval))
+	}
+	return held
+}
+
+// shortenTimers starts one sweep at most, however often queries change the timers.
+func (r *Router) shortenTimers(longest time.Duration) {
+	if r.shortening != nil && !r.shortening.done {
+		r.shortening.cursor = 0
+		return
+	}
+	r.shortening = &Sweep{visit: func(now deadline.Time, table *membership.Table, group netip.Addr) {
+		table.ShortenTimers(group, now.Add(longest))
+	}}
+	r.sweeps = append(r.sweeps, r.shortening)
+}
+
+func (r *Router) holdTimeouts(until deadline.Time) {
+	r.table.HoldTimeouts(max(r.table.TimeoutsHeld(), until))
+}
+
+// awaitSlowAnswers returns the hold for a General Query that gives listeners longer
+// than ours would. Our own next query will shorten their delay.
+func (r *Router) awaitSlowAnswers(now deadline.Time, general *mld.Message) deadline.Time {
+	usual := r.config.Timers.QueryResponseInterval
+	if general != nil {
+		if r.slowAnswersDue = 0; general.MaxResponseDelay > usual {
+			r.slowAnswersDue = now.Add(general.MaxResponseDelay)
+		}
+	}
+	return min(r.slowAnswersDue, r.election.NextOwnQuery().Add(usual))
+}
+
+// Resume is called when the agent has not run for a while. What has arrived meanwhile
+// must be read before anything expires, and a query that is late needs its answers.
+func (r *Router) Resume(now deadline.Time, pause time.Duration) {
+	timers := r.election.Timers()
+	read := now.Add(min(pause, timers.LastListenerQueryInterval))
+	r.table.HoldChecks(read)
+	r.holdTimeouts(read)
+	// After a long pause the socket may have overflowed, so a non-querier asks too.
+	if r.election.Next() <= now || pause > timers.QueryInterval {
+		r.resumed = true
+		r.holdTimeouts(now.Add(timers.QueryResponseInterval))
+	}
+}
+
+// askAfterPause sends the query that Resume has held the timeouts for, unless the election just has.
+func (r *Router) askAfterPause(now deadline.Time, asked bool) {
+	if r.resumed {
+		r.resumed = false
+		r.holdTimeouts(now.Add(r.ask(asked)))
+	}
+}
