@@ -25,8 +25,7 @@ var ErrStopped = errors.New("the agent is stopping")
 // ErrStuck is the answer to a Ping that ran out of time.
 var ErrStuck = errors.New("the event loop does not answer")
 
-// descriptorsPerTurn bounds a turn. Level-triggered epoll rotates through the
-// ready descriptors, so a flooded one gets no more than its share.
+// descriptorsPerTurn bounds a poll. Level-triggered epoll rotates through the ready descriptors.
 const descriptorsPerTurn = 64
 
 // quietTasks is how many tasks without sleep do not yet count as busy.
@@ -43,17 +42,26 @@ type Timers interface {
 // Handler does a bounded amount of work, and never blocks.
 type Handler func(now deadline.Time)
 
+// Reader takes input from a descriptor until the given time, or a little longer, and never
+// blocks. If it reports that there may be more, it is called again, readable or not.
+type Reader func(now, until deadline.Time) (more bool)
+
 // Loop is an event loop. Only Do and Ping may be called from other goroutines while it runs.
 type Loop struct {
-	origin   time.Time
-	epollFD  int
-	epoll    *os.File // lets the runtime's poller park the loop, which then holds no thread
-	raw      syscall.RawConn
-	wakeup   *os.File
-	handlers map[int32]Handler
+	origin  time.Time
+	epollFD int
+	epoll   *os.File // lets the runtime's poller park the loop, which then holds no thread
+	raw     syscall.RawConn
+	wakeup  *os.File
+	sources map[int32]*source
+
+	quiet, busy  queue
+	callsWait    bool
+	catchUpUntil deadline.Time // zero unless the timers wait after a stall
 
 	events   [descriptorsPerTurn]unix.EpollEvent
 	ready    int
+	polledAt deadline.Time
 	pollErr  error
 	pollFunc func(uintptr) bool // pollOrRest, bound once so that waiting does not allocate
 	armed    deadline.Time
@@ -77,7 +85,7 @@ func New() (*Loop, error) {
 	}
 	l := &Loop{
 		origin: time.Now(), epollFD: epollFD, armed: deadline.Never,
-		handlers: map[int32]Handler{}, stopped: make(chan struct{}),
+		sources: map[int32]*source{}, stopped: make(chan struct{}),
 	}
 	l.pollFunc = l.pollOrRest
 	if err := l.open(); err != nil {
@@ -96,13 +104,17 @@ func (l *Loop) open() (err error) {
 	if l.raw, err = l.epoll.SyscallConn(); err != nil {
 		return err
 	}
-	// It is read only when readable, so it can block, and stay out of the runtime's poller.
+	// The file lets other goroutines write safely while the loop closes.
 	wakeupFD, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
 	if err != nil {
 		return err
 	}
 	l.wakeup = os.NewFile(uintptr(wakeupFD), "eventfd")
-	return l.Watch(wakeupFD, l.runCalls)
+	// Set only now, so that the file stays out of the runtime's poller.
+	if err := unix.SetNonblock(wakeupFD, true); err != nil {
+		return err
+	}
+	return l.Watch(wakeupFD, l.noteCalls)
 }
 
 // Close releases the loop's own descriptors.
@@ -114,20 +126,31 @@ func (l *Loop) Close() {
 // Now reads the loop's clock.
 func (l *Loop) Now() deadline.Time { return deadline.Time(time.Since(l.origin)) }
 
-// Watch calls handler in each turn in which fd is readable.
+// Watch calls handler when fd is readable, and at times once more.
 func (l *Loop) Watch(fd int, handler Handler) error {
+	return l.WatchReader(fd, func(now, _ deadline.Time) bool {
+		handler(now)
+		return false
+	})
+}
+
+// WatchReader is Watch for input whose cost is not known in advance.
+func (l *Loop) WatchReader(fd int, read Reader) error {
 	event := unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)}
 	if err := unix.EpollCtl(l.epollFD, unix.EPOLL_CTL_ADD, fd, &event); err != nil {
 		return fmt.Errorf("watch a socket: %w", err)
 	}
-	l.handlers[event.Fd] = handler
+	l.sources[event.Fd] = &source{fd: fd, read: read}
 	return nil
 }
 
 // Unwatch undoes Watch. Call it before closing fd.
 func (l *Loop) Unwatch(fd int) {
 	_ = unix.EpollCtl(l.epollFD, unix.EPOLL_CTL_DEL, fd, nil) // fails only if fd is not watched
-	delete(l.handlers, int32(fd))
+	if s := l.sources[int32(fd)]; s != nil {
+		s.unwatched = true
+		delete(l.sources, int32(fd))
+	}
 }
 
 // Do runs f on the loop and waits for it. After an error f may or may not run,
@@ -172,33 +195,50 @@ func (l *Loop) wake() {
 	_, _ = l.wakeup.Write(binary.NativeEndian.AppendUint64(nil, 1)) // fails only after Close
 }
 
-func (l *Loop) runCalls(deadline.Time) {
+func (l *Loop) noteCalls(deadline.Time) {
 	var count [8]byte
 	_, _ = l.wakeup.Read(count[:]) // only resets the descriptor
+	l.callsWait = true
+}
+
+// runCalls runs the oldest calls for one share, and returns the time. A call that
+// comes meanwhile waits for the next turn.
+func (l *Loop) runCalls(now deadline.Time) deadline.Time {
 	l.mu.Lock()
-	calls := l.calls
-	l.calls = nil
-	l.mu.Unlock()
-	for _, c := range calls {
-		c.run(l.Now())
-		close(c.done)
+	defer l.mu.Unlock()
+	for left, end := len(l.calls), now.Add(share); left > 0 && len(l.calls) > 0 && now < end; left-- {
+		c := l.calls[0]
+		l.calls[0], l.calls = call{}, l.calls[1:]
+		now = l.runUnlocked(c, now)
 	}
+	l.callsWait = len(l.calls) > 0
+	return now
+}
+
+func (l *Loop) runUnlocked(c call, now deadline.Time) deadline.Time {
+	l.mu.Unlock()
+	defer l.mu.Lock()
+	c.run(now)
+	close(c.done)
+	return l.Now()
 }
 
 // Run serves until ctx ends. With nothing to do it sleeps.
 func (l *Loop) Run(ctx context.Context, timers Timers) error {
 	defer close(l.stopped)
 	defer context.AfterFunc(ctx, l.wake)()
-	for ctx.Err() == nil {
-		if err := l.wait(timers.Next()); err != nil {
+	for now := l.Now(); ctx.Err() == nil; {
+		next := timers.Next()
+		if l.hasWorkLeft() || l.catchUpUntil != 0 {
+			next = deadline.AtOnce
+		}
+		if err := l.wait(next); err != nil {
 			return fmt.Errorf("wait for events: %w", err)
 		}
-		for _, event := range l.events[:l.ready] {
-			if handler := l.handlers[event.Fd]; handler != nil {
-				handler(l.Now())
-			}
-		}
-		if now := l.Now(); timers.Next() <= now {
+		expected := max(now, min(next, l.polledAt))
+		now = l.serveInputs()
+		// A timer runs only after a poll that follows its time, so that an answer which came in time is read first.
+		if !l.isCatchingUp(now, expected) && timers.Next() <= l.polledAt {
 			timers.Advance(now)
 		}
 	}
@@ -207,7 +247,6 @@ func (l *Loop) Run(ctx context.Context, timers Timers) error {
 
 // wait fills events, sleeping until there are some or next has come.
 func (l *Loop) wait(next deadline.Time) error {
-	l.ready = 0
 	if next <= l.Now() {
 		l.poll()
 		return l.pollErr
@@ -222,7 +261,9 @@ func (l *Loop) wait(next deadline.Time) error {
 		}
 		l.armed = next
 	}
-	if err := l.raw.Read(l.pollFunc); err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
+	if err := l.raw.Read(l.pollFunc); errors.Is(err, os.ErrDeadlineExceeded) {
+		l.poll()
+	} else if err != nil {
 		return err
 	}
 	return l.pollErr
@@ -238,6 +279,7 @@ func (l *Loop) pollOrRest(uintptr) bool {
 }
 
 func (l *Loop) poll() bool {
+	l.polledAt = l.Now()
 	ready, err := l.epollWait()
 	l.ready = max(ready, 0)
 	if err != nil && !errors.Is(err, unix.EINTR) {

@@ -44,7 +44,7 @@ func TestFilterFindsMLDBehindExtensionHeaders(t *testing.T) {
 		if _, err := unix.Write(pair[0], packet); err != nil {
 			t.Fatal(err)
 		}
-		b := newBatch()
+		b := newBatch(batchSize)
 		if passed := b.read(pair[1]) == 1 && bytes.Equal(b.packet(0).Data, packet); passed != test.pass {
 			t.Errorf("%s: passed is %t", name, passed)
 		}

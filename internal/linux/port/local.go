@@ -57,13 +57,13 @@ func (s *Set) ExpectVRF() {
 	_ = attachFilter(s.local.fd, packetTypeFilter(unix.PACKET_LOOPBACK, unix.PACKET_HOST)) // the old filter stays if memory is short
 }
 
-// readLocalReports passes a batch of reports on to their ports.
-func (s *Set) readLocalReports(now deadline.Time) {
+// readLocalReports passes reports on to their ports until its time is up.
+func (s *Set) readLocalReports(now, until deadline.Time) (more bool) {
 	l := s.local
-	for range batchSize {
+	for ; now < until; now = s.loop.Now() {
 		size, controlSize, _, from, err := unix.Recvmsg(l.fd, l.icmp, l.control, 0)
 		if err != nil {
-			return // it is empty
+			return false // it is empty
 		}
 		var control ipv6.ControlMessage
 		source, ok := from.(*unix.SockaddrInet6)
@@ -74,4 +74,5 @@ func (s *Set) readLocalReports(now deadline.Time) {
 		l.packet = mld.AppendPacket(l.packet[:0], netip.AddrFrom16(source.Addr), destination, l.icmp[:size])
 		s.ports[control.IfIndex].receive(now, Packet{Data: l.packet, Local: true})
 	}
+	return true
 }

@@ -21,8 +21,12 @@ type Set struct {
 	loop   *loop.Loop
 	sender *sender
 	local  *localReports
-	batch  *batch
 	ports  map[int]*port
+
+	// All ports share one batch. A port that runs out of time keeps it until its
+	// next turn, and the others meanwhile read their packets singly.
+	batch, single *batch
+	batchHolder   *port
 
 	closing      sync.WaitGroup
 	closePermits chan struct{}
@@ -44,6 +48,7 @@ type port struct {
 	receive  Receive
 	receiver int
 	joins    int // a socket that holds the router's groups, or -1
+	closed   bool
 }
 
 // NewSet returns a set without ports, whose packets l will deliver.
@@ -58,10 +63,10 @@ func NewSet(l *loop.Loop) (*Set, error) {
 		return nil, err
 	}
 	s := &Set{
-		loop: l, sender: sender, local: local, batch: newBatch(), ports: map[int]*port{},
+		loop: l, sender: sender, local: local, batch: newBatch(batchSize), single: newBatch(1), ports: map[int]*port{},
 		closePermits: make(chan struct{}, parallelCloses), leaves: pendingLeaves{closes: map[int]func(){}},
 	}
-	if err := l.Watch(local.fd, s.readLocalReports); err != nil {
+	if err := l.WatchReader(local.fd, s.readLocalReports); err != nil {
 		s.Shutdown()
 		return nil, err
 	}
@@ -74,12 +79,9 @@ func (s *Set) Open(ifindex int, receive Receive) error {
 	if err != nil {
 		return err
 	}
-	s.ports[ifindex] = &port{receive: receive, receiver: fd, joins: -1}
-	err = s.loop.Watch(fd, func(now deadline.Time) {
-		for i := range s.batch.read(fd) {
-			receive(now, s.batch.packet(i))
-		}
-	})
+	p := &port{receive: receive, receiver: fd, joins: -1}
+	s.ports[ifindex] = p
+	err = s.loop.WatchReader(fd, func(now, until deadline.Time) bool { return s.read(p, now, until) })
 	if err != nil {
 		s.Close(ifindex)
 	}
@@ -114,6 +116,9 @@ func (s *Set) Close(ifindex int) {
 	leave := func() {}
 	if p.joins >= 0 {
 		leave = s.leaves.add(ifindex, p.joins)
+	}
+	if p.closed = true; s.batchHolder == p {
+		s.batchHolder = nil
 	}
 	delete(s.ports, ifindex)
 	s.loop.Unwatch(p.receiver)

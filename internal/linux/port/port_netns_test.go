@@ -34,7 +34,7 @@ func TestReceiverHearsOnlyWhatArrivesForItsInterface(t *testing.T) {
 	report := (&mld.Message{Type: mld.ReportV1, Group: netip.MustParseAddr("ff02::fb")}).Packet(netip.MustParseAddr("fe80::9"))
 
 	const multicast, stranger, from = "3333000000fb", "020000000099", "020000000001"
-	batch := newBatch()
+	batch := newBatch(batchSize)
 	for name, frame := range map[string]struct {
 		header string
 		heard  bool

@@ -3,14 +3,19 @@ package port
 import (
 	"encoding/binary"
 	"fmt"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/mld-agent/mld-agent/internal/deadline"
 )
 
 const (
 	maxPacketSize = 40 + 65535
 	batchSize     = 32
+	// overtime lets a port finish a batch of ordinary packets, and so free it for the others.
+	overtime = 500 * time.Microsecond
 	// receiveBuffer holds a full table's worth of reports, for a host that
 	// answers a query in one burst. It is a limit, not an allocation.
 	receiveBuffer = 4 << 20
@@ -62,13 +67,43 @@ func setBuffer(fd, forced, limited, size int) error {
 	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, limited, size)
 }
 
-// batch reads many packets in one system call. All ports share one. Only the
-// pages that packets touch become resident.
+// read passes a port's packets on, in order, until its time is up. It reports whether there may be more.
+func (s *Set) read(p *port, now, until deadline.Time) bool {
+	for now < until {
+		b, resumed := s.batch, s.batchHolder == p
+		if resumed {
+			s.batchHolder = nil
+		} else {
+			if s.batchHolder != nil {
+				b = s.single
+			}
+			b.read(p.receiver)
+		}
+		for b.next < b.count {
+			p.receive(now, b.packet(b.next))
+			b.next++
+			if now = s.loop.Now(); p.closed {
+				return false
+			}
+			if b.next < b.count && now >= until.Add(overtime) {
+				s.batchHolder = p
+				return true
+			}
+		}
+		if !resumed && b.count < len(b.buffers) {
+			return false
+		}
+	}
+	return true
+}
+
+// batch reads many packets in one system call. Only the pages that packets touch become resident.
 type batch struct {
-	buffers *[batchSize][maxPacketSize]byte
-	vectors [batchSize]unix.Iovec
-	headers [batchSize]mmsghdr
-	senders [batchSize]unix.RawSockaddrLinklayer
+	next, count int // the packets from next to count are still to be passed on
+	buffers     [][maxPacketSize]byte
+	vectors     [batchSize]unix.Iovec
+	headers     [batchSize]mmsghdr
+	senders     [batchSize]unix.RawSockaddrLinklayer
 }
 
 type mmsghdr struct {
@@ -76,9 +111,9 @@ type mmsghdr struct {
 	length uint32
 }
 
-func newBatch() *batch {
-	b := &batch{buffers: new([batchSize][maxPacketSize]byte)}
-	for i := range batchSize {
+func newBatch(size int) *batch {
+	b := &batch{buffers: make([][maxPacketSize]byte, size)}
+	for i := range size {
 		b.vectors[i].Base = &b.buffers[i][0]
 		b.vectors[i].SetLen(maxPacketSize)
 		b.headers[i].header.Iov = &b.vectors[i]
@@ -94,14 +129,15 @@ func newBatch() *batch {
 func (b *batch) read(fd int) int {
 	// It never blocks, and an ordinary call would wake the runtime's monitor thread.
 	count, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG,
-		uintptr(fd), uintptr(unsafe.Pointer(&b.headers[0])), batchSize, 0, 0, 0) // x/sys has no recvmmsg.
+		uintptr(fd), uintptr(unsafe.Pointer(&b.headers[0])), uintptr(len(b.buffers)), 0, 0, 0) // x/sys has no recvmmsg.
 	if errno != 0 {
-		return 0
+		count = 0
 	}
 	for i := range count {
 		b.headers[i].header.Namelen = unix.SizeofSockaddrLinklayer // the kernel has put the address's length there
 	}
-	return int(count)
+	b.next, b.count = 0, int(count)
+	return b.count
 }
 
 func (b *batch) packet(i int) Packet {
