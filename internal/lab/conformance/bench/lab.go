@@ -32,6 +32,7 @@ type lab struct {
 	sender        *load.Socket
 	agent         *launcher.Agent
 	client        *client.Client
+	configFile    string
 }
 
 func (r *run) newNamespace() *netlab.Namespace {
@@ -59,13 +60,18 @@ func (r *run) newLab(links int) *lab {
 
 func linkName(n int) string { return fmt.Sprint("lan", n) }
 
-// start runs the agent with a config file, and returns once all links are up.
+// start runs the agent with a config file and roomy limits, and returns once all links are up.
 func (l *lab) start(config string, flags ...string) {
+	l.startWithinDefaults(config, slices.Concat(roomyLimits, flags)...)
+}
+
+// startWithinDefaults is start without the raised limits.
+func (l *lab) startWithinDefaults(config string, flags ...string) {
 	dir := must(os.MkdirTemp("", "mld"))(l.run)
 	l.atEnd(func() { _ = os.RemoveAll(dir) })
-	file := filepath.Join(dir, "config.yaml")
-	l.check(os.WriteFile(file, []byte(config), 0o600))
-	flags = slices.Concat([]string{"--config=" + file}, roomyLimits, flags)
+	l.configFile = filepath.Join(dir, "config.yaml")
+	l.writeConfig(config)
+	flags = slices.Concat([]string{"--config=" + l.configFile}, flags)
 	started := must(launcher.Start(l.ctx, l.router, launcher.Options{Binary: l.binary, Flags: flags, Patience: runPatience}))(l.run)
 	l.atEnd(func() {
 		_ = started.Stop(time.Minute)
@@ -79,12 +85,18 @@ func (l *lab) start(config string, flags ...string) {
 			l.check(started.WithLog(errors.New("mld-agent ended")))
 		default:
 		}
-		return l.sumInterfaces(func(i *mldv1.Interface) int {
-			if i.GetStatus().GetState() == mldv1.InterfaceStatus_STATE_UP {
-				return 1
-			}
-			return 0
-		}) == len(l.near)
+		return l.linksUp() == len(l.near)
+	})
+}
+
+func (l *lab) writeConfig(config string) { l.check(os.WriteFile(l.configFile, []byte(config), 0o600)) }
+
+func (l *lab) linksUp() int {
+	return l.sumInterfaces(func(i *mldv1.Interface) int {
+		if i.GetStatus().GetState() == mldv1.InterfaceStatus_STATE_UP {
+			return 1
+		}
+		return 0
 	})
 }
 

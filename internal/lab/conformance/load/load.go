@@ -40,6 +40,13 @@ func (l Listeners) Group(n int) netip.Addr {
 	return netip.AddrFrom16(a)
 }
 
+// Host returns the address of the nth host.
+func Host(n int) netip.Addr {
+	a := [16]byte{0xfe, 0x80, 11: 1}
+	binary.BigEndian.PutUint32(a[12:], uint32(n))
+	return netip.AddrFrom16(a)
+}
+
 // Reports returns the packets that state what the hosts listen to.
 func (l Listeners) Reports() ([][]byte, error) {
 	if l.Sources > 0 {
@@ -58,9 +65,7 @@ func (l Listeners) Leaves() ([][]byte, error) {
 
 func (l Listeners) packets(recordType uint8, v1 func(from, group netip.Addr) wire.Message) (packets [][]byte, err error) {
 	for n, records := range l.pack(recordType) {
-		host := [16]byte{0xfe, 0x80, 11: 1}
-		binary.BigEndian.PutUint32(host[12:], uint32(n%max(l.Hosts, 1)))
-		message := wire.NewReportV2(netip.AddrFrom16(host), records...)
+		message := wire.NewReportV2(Host(n%max(l.Hosts, 1)), records...)
 		if l.V1 {
 			message = v1(message.Source, records[0].Group)
 		}
