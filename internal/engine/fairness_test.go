@@ -163,6 +163,16 @@ func TestTheBudgetCoversWhatTheHeapHolds(t *testing.T) {
 			r.Report(lan0, mld.ToExclude, enginetest.Group(n))
 			r.Report(lan0, mld.ToInclude, enginetest.Group(n))
 		},
+		"repeats": func(r hostRig, n int) {
+			r.record(lan0, hostAddress(n), mld.IsExclude, enginetest.Group(n%20000), slices.Repeat(sourcesFrom(1, 1), 20)...)
+		},
+		"passers-by": func(r hostRig, n int) {
+			r.Report(lan0, mld.IsExclude, enginetest.Group(n))
+			r.record(lan0, hostAddress(n%100), mld.IsExclude, enginetest.Group(n/100))
+			for host := 0; n%100 == 99 && host < 100; host++ {
+				r.record(lan0, hostAddress(host), mld.ToInclude, enginetest.Group(n/100))
+			}
+		},
 		"listeners": func(r hostRig, n int) {
 			r.record(lan0, hostAddress(n), mld.IsExclude, enginetest.Group(n%20000), sourcesFrom(n, 2)...)
 		},
@@ -218,5 +228,32 @@ func TestOneHostsLeavesDoNotDelayAnothers(t *testing.T) {
 			equal(t, r.has("lan0", group), false)
 		}
 		r.wantLogged("ignored a record", "reason", "query_backlog")
+	}
+}
+
+func TestAHostIsNotBlamedForSourcesThatAnotherLists(t *testing.T) {
+	r := newHostRig(t)
+	reconfigure(r.Rig, func(c *config.Config) { c.MaxStateMemory = 1 << 20 })
+	r.fill(lan0, neighbour, 0xe, 0, 40)
+	for n := range 40 {
+		r.Report(lan0, mld.Block, enginetest.Group(n), sourcesFrom(0, 1024)...)
+	}
+	r.fill(lan0, enginetest.Host, 0xe, 1000, 9000)
+	r.fill(lan0, neighbour, 0xe, 40, 10)
+	for n := range 50 {
+		equal(t, r.has("lan0", enginetest.Group(n)), true)
+	}
+	equal(t, r.views("lan0")[0].Heaviest.Address, enginetest.Host)
+}
+
+func TestHostsWithoutANumberAreNotTakenForOneHeavyHost(t *testing.T) {
+	r := newHostRig(t)
+	for n := range 33000 {
+		r.fill(lan0, hostAddress(n), 0xe, 100+n, 1)
+	}
+	r.fill(lan0, neighbour, 0xe, 0, 5)
+	r.fill(lan0, enginetest.Host, 0xe, 100000, 70000)
+	for n := range 5 {
+		equal(t, r.has("lan0", enginetest.Group(n)), true)
 	}
 }

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -282,7 +283,7 @@ func (i *iface) status() notify.Status {
 	case i.openErr != nil:
 		status.State, status.Detail = notify.Down, i.openErr.Error()
 	case !i.open:
-		status.State, status.Detail = notify.Down, i.link.Problem
+		status.State, status.Detail = notify.Down, cmp.Or(i.link.Problem, "it was lost for a moment")
 	case !i.address.IsValid():
 		status.State, status.Detail = notify.Waiting, i.addressProblem()
 	default:

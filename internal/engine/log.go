@@ -61,12 +61,14 @@ func (l *logger) discarded(now deadline.Time, i *iface, what membership.Ignored)
 	if what.Reason == discard.AnySourceInSSMRange && i.troubles.has(olderQuerier) { // the host is not to blame
 		fields = append(fields[:len(fields)-1], problemFields(i.describe(olderQuerier))...)
 	}
-	if isShortage(what.Reason) && i.router != nil {
+	if isShortage(what.Reason) && i.router != nil && i.router.Table().Heaviest().Address.IsValid() {
 		heaviest := i.router.Table().Heaviest()
 		fields = append(fields, zap.Stringer("heaviest_host", heaviest.Address), zap.Int("its_groups", heaviest.Groups))
 	}
 	if what.Reason == discard.Displaced {
-		fields[1] = zap.Stringer("host", what.From)
+		if fields[1] = zap.Skip(); what.From.IsValid() {
+			fields[1] = zap.Stringer("host", what.From)
+		}
 		log.Warn("a heavy user gave way", append(fields, zap.Stringer("group", what.Group))...)
 	} else if what.Reason.IsRecord() {
 		log.Warn("ignored a record", append(fields, zap.Stringer("group", what.Group))...)

@@ -27,8 +27,8 @@ func (e *Engine) setBudget() {
 	e.budget.Limit = limit
 }
 
-// followLimits adds to the default budget what an interface has asked for beyond
-// the default limits, for as long as it runs.
+// followLimits adds to the default budget all that an interface with raised limits
+// has asked for, for as long as it runs.
 func (e *Engine) followLimits(i *iface) {
 	var raised int64
 	if i.open {

@@ -55,6 +55,7 @@ func (e *Engine) Reconfigure(now deadline.Time, c config.Config) {
 		// absent although its link is there.
 		func() job {
 			return e.forEachInterface(func(now deadline.Time, i *iface) {
+				e.followLimits(i) // a group's cost depends on the upstreams
 				e.forgetIfUnused(i)
 				e.carryOut(now, i)
 			})

@@ -12,6 +12,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
+	"github.com/mld-agent/mld-agent/internal/router"
 	"github.com/mld-agent/mld-agent/internal/router/policy"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
@@ -128,4 +129,40 @@ func TestAReloadOfManyInterfacesRunsInSlices(t *testing.T) {
 	equal(t, len(r.views("*")), 1000)
 	r.wantShort("removing", func() { reconfigure(r.Rig) })
 	equal(t, fmt.Sprint(len(r.views("*")), r.Engine.IsReconfiguring()), "3 false")
+}
+
+func TestRefusedRecordsDoNotEachSearchTheTable(t *testing.T) {
+	r := newHostRig(t)
+	r.fill(lan0, neighbour, 2, 0, 1)
+	r.Fill(lan0, 65535)
+	r.wantShort("the refusals", func() { r.fill(lan0, hostAddress(1), 2, 10, 72) })
+}
+
+func TestStrayQueriesDoNotHoldUpAClear(t *testing.T) {
+	r, slow := newHostRig(t), generalQuery()
+	slow.QueryInterval = mld.MaxQueryInterval
+	r.Fill(lan0, 20000)
+	var sweep *router.Sweep
+	for range 40 {
+		r.Hear(lan0, querier, slow)
+		r.Hear(lan0, querier, generalQuery())
+		if sweep == nil {
+			sweep = r.Engine.ClearGroups(r.Now, "lan0", nil)
+		}
+		r.Engine.Advance(r.Now)
+	}
+	equal(t, sweep.Cleared, 20000)
+}
+
+func TestAStraysTimersDoNotKeepListenersTracked(t *testing.T) {
+	r, slow := newHostRig(t), generalQuery()
+	reconfigure(r.Rig, fastLeave)
+	slow.QueryInterval = mld.MaxQueryInterval
+	r.Hear(lan0, querier, slow)
+	r.record(lan0, neighbour, mld.ToExclude, group)
+	for range 6 {
+		r.Report(lan0, mld.IsExclude, group)
+		r.Wait(125 * time.Second)
+	}
+	equal(t, r.views("lan0")[0].Listeners, 1)
 }

@@ -11,12 +11,17 @@ const (
 	checkCost    = 80
 	hostCost     = 112
 	trackingCost = 416 // for each group with tracked listeners
-	listenerCost = 176
-	listedCost   = 96 // for each source in a listener's filter
+	listenerCost = 112
+	listedCost   = 48 // for each source in a listener's filter
+	mapEntryCost = 56
+	lineCost     = 104
 	// What a proxy's upstream holds for a group, and for each of its sources.
 	RelayedGroupCost  = 240
 	RelayedSourceCost = 96
 )
+
+// maxDebt bounds the overdrafts that have not been made up for yet.
+const maxDebt = 1 << 20
 
 // Budget is the memory that the tables of all links share.
 //
@@ -46,13 +51,13 @@ func (b *Budget) Debt() int {
 // CostOf estimates what a table costs that holds so many groups of one source each, and so many listeners.
 func (b *Budget) CostOf(groups, listeners int) int {
 	perGroup := groupCost + 4*bucketCost + 2*timerCost + sourceCost + b.Upstreams*(RelayedGroupCost+RelayedSourceCost)
-	return groups*perGroup + listeners*(listenerCost+listedCost) + min(groups, listeners)*trackingCost
+	return groups*perGroup + listeners*(listenerCost+listedCost+2*mapEntryCost) + min(groups, listeners)*trackingCost
 }
 
 // Cost returns the bytes that the table holds.
 func (t *Table) Cost() int {
 	own := t.groups.size*groupCost + len(t.groups.buckets)*bucketCost + t.expiries.Cap()*timerCost +
-		t.sourceRoom*sourceCost + t.checks*checkCost + len(t.hosts.list)*hostCost
+		t.sourceRoom*sourceCost + t.checks*checkCost + len(t.hosts.list)*hostCost + len(t.pacer.turns)*lineCost
 	relayed := (t.groups.size-t.linkScopeGroups)*RelayedGroupCost + t.sources*RelayedSourceCost
 	return own + t.tracking.cost() + t.budget.Upstreams*relayed
 }
@@ -75,17 +80,27 @@ func (t *Table) mayTake(size int, from address, group address) bool {
 	if t.hasRoom(size) {
 		return true
 	}
-	if !mld.IsRoutable(group.addr()) {
+	if !mld.IsRoutable(group.addr()) || t.budget.debt > maxDebt {
 		return false
 	}
 	sender, heaviestHost := t.hosts.lookUp(from), t.hosts.heaviestWeight(byMemory)
 	lightLink := t.budget.heaviest != t && t.budget.heaviest != nil && isMuchLess(t.Cost()+size, t.budget.heaviest.charged)
 	lightHost := heaviestHost > ordinaryMemory && isMuchLess(byMemory.of(sender.groups, sender.sources)+size, heaviestHost)
-	if !lightLink && !lightHost && t.linkScopeGroups <= t.groups.size/2 {
+	muchToSpare := t.linkScopeGroups > t.groups.size/2 || t.isMostlyTracking() || t.isMostlyForeignSources()
+	if !lightLink && !lightHost && !muchToSpare {
 		return false
 	}
 	t.budget.debt += size
 	return true
+}
+
+func (t *Table) isMostlyTracking() bool { return t.tracking.cost() > t.Cost()/2 }
+
+// isMostlyForeignSources reports whether the table's cost is mainly that of
+// sources which hosts have listed in groups that others hold.
+func (t *Table) isMostlyForeignSources() bool {
+	foreign := t.sources - t.hosts.sources
+	return foreign > t.sources/2 && foreign > t.groups.size*groupCost/sourceCost
 }
 
 // isMuchLess has a margin, so that two heavy users do not take from each other for ever.

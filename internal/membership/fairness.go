@@ -24,11 +24,14 @@ const (
 // A search looks at so many groups at least, and at most.
 const minSearch, maxSearch = 16, SliceSize
 
+// searchWork is the work of one input after which its searches stay at their least.
+const searchWork = 4 * SliceSize
+
 // search yields groups from where the last search ended, each at most once.
 func (t *Table) search() iter.Seq2[int, *group] {
 	return func(yield func(int, *group) bool) {
 		seen := 0
-		for left := len(t.groups.buckets); left > 0 && seen < maxSearch; left-- {
+		for left := len(t.groups.buckets); left > 0 && (seen < minSearch || seen < maxSearch && t.out.Work < searchWork); left-- {
 			t.searchFrom = (t.searchFrom + 1) % len(t.groups.buckets)
 			for g := t.groups.buckets[t.searchFrom]; g != nil; g = g.next {
 				seen++
@@ -100,12 +103,16 @@ func (t *Table) displace(now deadline.Time, g *group) {
 	t.blame(first, holder)
 }
 
-// Shed gives up some state towards the budget's debt: the listeners of one group
-// if tracking is most of the table, as that stops no stream, and otherwise one group.
+// Shed gives up some state towards the budget's debt: the listeners or the foreign
+// sources of one group if those are most of the table, and otherwise one group.
 func (t *Table) Shed(now deadline.Time) {
 	before := t.Cost()
 	switch {
-	case t.tracking.cost() > before/2:
+	case t.isMostlyForeignSources():
+		if g := t.groupWithForeignSources(); g != nil {
+			t.displaceForeignSources(now, g)
+		}
+	case t.isMostlyTracking():
 		if g := t.findGroup(func(a, b *group) int { return a.tracked.size().cost() - b.tracked.size().cost() }); g.tracked != nil {
 			t.NoteRefusal(now)
 			t.forgetListeners(g)
@@ -116,6 +123,44 @@ func (t *Table) Shed(now deadline.Time) {
 		t.displace(now, t.findGroup(func(a, b *group) int { return compareWorth(b, a) }))
 	}
 	t.budget.debt -= before - t.Cost()
+}
+
+// groupWithForeignSources returns one that has at least the average number of them, or nil.
+func (t *Table) groupWithForeignSources() *group {
+	average := (t.sources - t.hosts.sources) / t.groups.size
+	for _, g := range t.search() {
+		foreign := 0
+		for i := range g.sources {
+			if !t.hosts.isHolders(g, &g.sources[i]) {
+				foreign++
+			}
+		}
+		if t.out.Work += len(g.sources); foreign >= average {
+			return g
+		}
+	}
+	return nil
+}
+
+// displaceForeignSources keeps a group, with the sources that its holder or several hosts want.
+func (t *Table) displaceForeignSources(now deadline.Time, g *group) {
+	foreign := func(s source) bool { return !t.hosts.isHolders(g, &s) && !s.shared }
+	if !slices.ContainsFunc(g.sources, foreign) {
+		foreign = func(s source) bool { return !t.hosts.isHolders(g, &s) }
+	}
+	t.out.Ignored = append(t.out.Ignored, Ignored{Reason: discard.Displaced, Group: g.address.addr()})
+	t.displaceSources(now, g, foreign)
+	t.expire(now, g)
+}
+
+func (t *Table) displaceSources(now deadline.Time, g *group, doomed func(source) bool) {
+	t.NoteRefusal(now)
+	t.deleteSources(g, func(s source) bool {
+		if doomed(s) && (s.excluded || !g.exclude) {
+			t.removed(g, s.address.addr(), s.excluded, notify.Displaced)
+		}
+		return doomed(s)
+	})
 }
 
 // findGroup returns the greatest group of a search. There must be one.
@@ -153,15 +198,11 @@ func (r *row) makeRoomForSource() bool {
 	if i < 0 {
 		i = slices.IndexFunc(g.sources, func(s source) bool { return s.tag == r.heaviest })
 	}
-	victim := g.sources[i]
-	if victim.excluded || !g.exclude {
-		r.removed(g, victim.address.addr(), victim.excluded, notify.Displaced)
-	}
-	r.deleteSources(g, func(s source) bool { return s.address == victim.address })
+	victim := g.sources[i].address
+	r.displaceSources(r.now, g, func(s source) bool { return s.address == victim })
 	r.listedBy[r.heaviest]--
 	r.listedBy[mine]++
 	r.out.Ignored = append(r.out.Ignored, Ignored{discard.Displaced, r.hostTagged(r.heaviest), g.address.addr()})
-	r.NoteRefusal(r.now)
 	return true
 }
 

@@ -117,13 +117,20 @@ func (t *Table) insertSource(g *group, i int, s source, from address) discard.Re
 		return discard.MemoryLimit
 	}
 	s.tag = tagOf(from)
+	t.hosts.countSource(g, &s, +1)
 	t.setSources(g, slices.Insert(g.sources, i, s))
 	return discard.None
 }
 
 func (t *Table) deleteSources(g *group, doomed func(source) bool) {
 	t.out.Work += len(g.sources)
-	kept := slices.DeleteFunc(g.sources, doomed)
+	kept := slices.DeleteFunc(g.sources, func(s source) bool {
+		if !doomed(s) {
+			return false
+		}
+		t.hosts.countSource(g, &s, -1)
+		return true
+	})
 	if len(kept) <= cap(kept)/4 {
 		kept = append([]source(nil), kept...)
 	}
@@ -133,7 +140,6 @@ func (t *Table) deleteSources(g *group, doomed func(source) bool) {
 // setSources keeps the counts in step with a group's list.
 func (t *Table) setSources(g *group, sources []source) {
 	t.sources += len(sources) - len(g.sources)
-	t.hosts.list[g.holding.host()].sources += len(sources) - len(g.sources)
 	t.sourceRoom += cap(sources) - cap(g.sources)
 	g.sources = sources
 }

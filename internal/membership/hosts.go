@@ -12,6 +12,7 @@ import (
 // heavy host's group thus seldom takes one that a light host wants too.
 
 // hostID numbers the hosts of a table. Zero stands for all that found no free number.
+// They may be innocent, so it weighs nothing.
 type hostID uint16
 
 // holding is a group's holder, and in the top bit whether that host has left it.
@@ -25,7 +26,8 @@ func (h holding) hasLeft() bool { return h&holderLeft != 0 }
 
 type host struct {
 	address         address
-	groups, sources int
+	tag             sourceTag
+	groups, sources int // only the sources that it has listed itself count
 	joined          int // the routable groups that it has not left
 }
 
@@ -46,14 +48,37 @@ func (m measure) of(groups, sources int) int {
 }
 
 type hosts struct {
-	ids  map[address]hostID
-	list []host
-	free []hostID
+	ids     map[address]hostID
+	list    []host
+	free    []hostID
+	sources int // the sum of the hosts'
 	// heaviest is updated whenever a host is looked at, so it can lag behind for a while.
 	heaviest [measureCount]hostID
 }
 
-func (h *hosts) weigh(id hostID, m measure) int { return m.of(h.list[id].groups, h.list[id].sources) }
+func (h *hosts) weigh(id hostID, m measure) int {
+	if id == 0 {
+		return 0
+	}
+	return m.of(h.list[id].groups, h.list[id].sources)
+}
+
+// isHolders reports whether a source was listed by its group's holder.
+func (h *hosts) isHolders(g *group, s *source) bool { return s.tag == h.list[g.holding.host()].tag }
+
+// countSource charges a group's holder with a source, or with -1 takes it off, if it is the holder's.
+func (h *hosts) countSource(g *group, s *source, change int) {
+	if h.isHolders(g, s) {
+		h.list[g.holding.host()].sources += change
+		h.sources += change
+	}
+}
+
+func (h *hosts) countSources(g *group, change int) {
+	for i := range g.sources {
+		h.countSource(g, &g.sources[i], change)
+	}
+}
 
 // lookUp returns a host's present holdings, which may be none.
 func (h *hosts) lookUp(a address) host {
@@ -95,7 +120,7 @@ func (h *hosts) idOf(a address) hostID {
 	default:
 		return 0
 	}
-	h.ids[a], h.list[id].address = id, a
+	h.ids[a], h.list[id] = id, host{address: a, tag: tagOf(a)}
 	return id
 }
 
@@ -104,7 +129,7 @@ func (h *hosts) hold(g *group, a address) {
 	g.holding = holding(h.idOf(a))
 	holder := &h.list[g.holding.host()]
 	holder.groups++
-	holder.sources += len(g.sources)
+	h.countSources(g, +1)
 	if g.isRoutable() {
 		holder.joined++
 	}
@@ -116,7 +141,7 @@ func (h *hosts) release(g *group) {
 	h.noteLeave(g)
 	holder := &h.list[g.holding.host()]
 	holder.groups--
-	holder.sources -= len(g.sources)
+	h.countSources(g, -1)
 	if holder.groups == 0 && g.holding.host() != 0 {
 		delete(h.ids, holder.address)
 		h.free = append(h.free, g.holding.host())
@@ -151,7 +176,8 @@ func (t *Table) followHolder(g *group, from address, record mld.Record) bool {
 	if t.isAtHostLimit(sender, g.address) {
 		return !g.holding.hasLeft()
 	}
-	if g.holding.hasLeft() || byMemory.of(sender.groups+1, sender.sources+len(g.sources)) < t.hosts.weigh(g.holding.host(), byMemory) {
+	if g.holding.hasLeft() || byMemory.of(sender.groups+1, sender.sources+len(record.Sources)) < t.hosts.weigh(g.holding.host(), byMemory) {
+		t.out.Work += len(g.sources)
 		t.hosts.release(g)
 		t.hosts.hold(g, from)
 	}

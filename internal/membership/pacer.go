@@ -16,9 +16,9 @@ const (
 
 const (
 	// maxLines bounds the hosts that have a line of their own. The rest share one.
-	maxLines = 1024
-	// Retransmissions go first, as their timers are already running. But one turn in
-	// so many may go to a host with a short line, which another's must not hold up.
+	maxLines = 4096
+	// Retransmissions go first, because their timers are already running. One turn in so
+	// many is offered to a host with few waiting leaves, so that they cannot starve it.
 	shortLineTurn = 8
 	// longLine is a second's worth of queries.
 	longLine = int(time.Second / queryGap)

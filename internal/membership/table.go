@@ -171,10 +171,10 @@ func (t *Table) remove(g *group, reason notify.Reason) {
 }
 
 func (t *Table) delete(g *group) {
-	t.setSources(g, nil)
 	t.endCheck(g)
 	t.forgetListeners(g)
 	t.hosts.release(g)
+	t.setSources(g, nil)
 	t.expiries.Remove(g)
 	if !g.isRoutable() {
 		t.linkScopeGroups--

@@ -35,15 +35,17 @@ func (t *Table) ShortenTimers(group netip.Addr, limit deadline.Time) {
 	if g == nil {
 		return
 	}
-	// A check that would take this long is a stray's too, and ends like a timeout.
+	// A check that would outlast the limit came from a stray query. It becomes an
+	// ordinary timer, so that the holds on timeouts apply to it.
 	g.filterTimer, g.checking = min(g.filterTimer, limit), g.checking && g.filterTimer <= limit
 	g.olderHostTimer = min(g.olderHostTimer, limit)
 	for i := range g.sources {
 		s := &g.sources[i]
 		s.timer, s.checking = min(s.timer, limit), s.checking && s.timer <= limit
 	}
-	if g.tracked != nil {
-		g.tracked.incompleteUntil = min(g.tracked.incompleteUntil, limit)
+	if g.tracked != nil && max(g.tracked.latestExpiry, g.tracked.incompleteUntil) > limit {
+		t.forgetListeners(g) // they are tracked again as they answer
+		t.untrackedUntil = limit
 	}
 	t.untrackedUntil = min(t.untrackedUntil, limit)
 	t.expiries.Lower(g, limit)

@@ -14,7 +14,8 @@ import (
 //
 // It counts who wants what, so that a leave needs no look at the other listeners.
 type trackedHosts struct {
-	listeners map[address]*trackedHost
+	listeners    addressMap[*trackedHost]
+	latestExpiry deadline.Time // no listener's is later
 	// The listeners are also in a list, the one heard longest ago first.
 	first, last *trackedHost
 	// nextToTrim is where trimListeners goes on. Nil is the start.
@@ -38,18 +39,14 @@ type trackedHost struct {
 }
 
 // sourceCounts holds how many listeners list each source.
-type sourceCounts map[address]int32
+type sourceCounts struct{ addressMap[int32] }
 
 func (c *sourceCounts) add(source netip.Addr, change int32) {
-	if *c == nil {
-		*c = sourceCounts{}
-	}
 	key := source.As16()
-	if (*c)[key] += change; (*c)[key] == 0 {
-		delete(*c, key)
-	}
-	if len(*c) == 0 {
-		*c = nil // a map never shrinks
+	if count := c.values[key] + change; count == 0 {
+		c.delete(key)
+	} else {
+		c.set(key, count)
 	}
 }
 
@@ -86,13 +83,13 @@ func (h *trackedHosts) wants(source netip.Addr) bool {
 	if source == anySource {
 		return h.anySource > 0
 	}
-	return h.included[source.As16()] > 0 || h.anySource > int(h.excluded[source.As16()])
+	return h.included.values[source.As16()] > 0 || h.anySource > int(h.excluded.values[source.As16()])
 }
 
 // includesUnknown reports whether a listener asks for a source that the group lacks.
 // It stops at the first, so it looks at no more sources than the group has.
 func (h *trackedHosts) includesUnknown(g *group) bool {
-	for source := range h.included {
+	for source := range h.included.values {
 		if g.find(source.addr()) == nil {
 			return true
 		}
@@ -105,13 +102,13 @@ func (h *trackedHosts) wantMoreThan(g *group) bool {
 	if !g.exclude {
 		return h.anySource > 0 || h.includesUnknown(g)
 	}
-	return slices.ContainsFunc(g.sources, func(s source) bool { return s.excluded && h.included[s.address] > 0 })
+	return slices.ContainsFunc(g.sources, func(s source) bool { return s.excluded && h.included.values[s.address] > 0 })
 }
 
 // moveToBack also adds a listener that is not in the list.
 func (h *trackedHosts) moveToBack(l *trackedHost) {
-	if h.listeners[l.address] == nil {
-		h.listeners[l.address] = l
+	if h.listeners.values[l.address] == nil {
+		h.listeners.set(l.address, l)
 	} else {
 		h.unlink(l)
 	}
@@ -143,17 +140,17 @@ func (h *trackedHosts) unlink(l *trackedHost) {
 func (h *trackedHosts) remove(l *trackedHost) {
 	h.setFilter(l, filter.Filter{})
 	h.unlink(l)
-	delete(h.listeners, l.address)
+	h.listeners.delete(l.address)
 }
 
 // trackingSize is how much tracking holds, for one group or for a table.
-type trackingSize struct{ groups, listeners, listed int }
+type trackingSize struct{ groups, listeners, listed, mapEntries int }
 
 func (h *trackedHosts) size() trackingSize {
 	if h == nil {
 		return trackingSize{}
 	}
-	return trackingSize{1, len(h.listeners), h.listed}
+	return trackingSize{1, len(h.listeners.values), h.listed, h.listeners.room + h.included.room + h.excluded.room}
 }
 
 // replace changes a sum from holding one size to holding another.
@@ -161,8 +158,9 @@ func (s *trackingSize) replace(from, to trackingSize) {
 	s.groups += to.groups - from.groups
 	s.listeners += to.listeners - from.listeners
 	s.listed += to.listed - from.listed
+	s.mapEntries += to.mapEntries - from.mapEntries
 }
 
 func (s trackingSize) cost() int {
-	return s.groups*trackingCost + s.listeners*listenerCost + s.listed*listedCost
+	return s.groups*trackingCost + s.listeners*listenerCost + s.listed*listedCost + s.mapEntries*mapEntryCost
 }

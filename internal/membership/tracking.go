@@ -40,8 +40,8 @@ func (t *Table) Listeners(now deadline.Time, group netip.Addr) []Listener {
 	if g == nil || g.tracked == nil {
 		return nil
 	}
-	views := make([]Listener, 0, len(g.tracked.listeners))
-	for host, l := range g.tracked.listeners {
+	views := make([]Listener, 0, len(g.tracked.listeners.values))
+	for host, l := range g.tracked.listeners.values {
 		views = append(views, Listener{
 			Address: host.addr(), Filter: l.filter, Version: l.version,
 			Uptime: now.Sub(l.since), ExpiresIn: max(0, t.end(l.expires, false).Sub(now)),
@@ -78,7 +78,7 @@ func (t *Table) track(now deadline.Time, g *group, from address, record mld.Reco
 			t.NoteRefusal(now)
 			return discard.ListenerLimit
 		}
-		g.tracked = &trackedHosts{listeners: map[address]*trackedHost{}}
+		g.tracked = &trackedHosts{}
 	}
 	refusal := t.trackIn(now, g, from, record, version)
 	t.tracking.replace(before, g.tracked.size())
@@ -90,14 +90,14 @@ func (t *Table) trackIn(now deadline.Time, g *group, from address, record mld.Re
 	if version == mld.V1 && wantsTraffic(record) {
 		hosts.incompleteUntil = max(hosts.incompleteUntil, expires)
 	}
-	l, known := hosts.listeners[from]
+	l, known := hosts.listeners.values[from]
 	growth := 0
 	if !known {
-		l, growth = &trackedHost{address: from, since: now}, listenerCost
+		l, growth = &trackedHost{address: from, since: now}, listenerCost+mapEntryCost
 	}
 	t.out.Work += len(l.filter.Sources)
 	updated := applyToHost(l.filter, record)
-	growth += (len(updated.Sources) - len(l.filter.Sources)) * listedCost
+	growth += (len(updated.Sources) - len(l.filter.Sources)) * (listedCost + mapEntryCost)
 	switch {
 	case updated.IsNone() && known:
 		hosts.remove(l)
@@ -110,7 +110,7 @@ func (t *Table) trackIn(now deadline.Time, g *group, from address, record mld.Re
 			hosts.setFilter(l, updated)
 		}
 		hosts.moveToBack(l)
-		l.version, l.expires = version, expires
+		l.version, l.expires, hosts.latestExpiry = version, expires, max(hosts.latestExpiry, expires)
 		t.expiries.Lower(g, expires)
 	}
 	return discard.None
@@ -168,7 +168,7 @@ func (t *Table) expireListeners(now deadline.Time, g *group) deadline.Time {
 // have left it unheard. It reports whether more remains to be taken.
 func (t *Table) trimListeners(g *group, workLimit int) bool {
 	hosts := g.tracked
-	for left := len(hosts.listeners); left > 0 && t.out.Work < workLimit; left-- {
+	for left := len(hosts.listeners.values); left > 0 && t.out.Work < workLimit; left-- {
 		l := cmp.Or(hosts.nextToTrim, hosts.first)
 		hosts.nextToTrim = l.behind
 		t.out.Work += 1 + len(l.filter.Sources)

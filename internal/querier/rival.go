@@ -42,8 +42,9 @@ func (e *Election) rivalOf(now deadline.Time, from netip.Addr, query *mld.Messag
 	return r
 }
 
-// doubt is for when another router goes on querying, and so does not seem to hear
-// this one. Unless it has been heard for longer, it then gets only that router's timeout.
+// doubt ends this rival's timer within timeout of its last query. It is called when a
+// higher router goes on querying, which suggests that this one is a stray. A rival that
+// has been heard for longer than timeout is left alone.
 func (r *rival) doubt(timeout time.Duration) {
 	if r.lastHeard.Sub(r.firstHeard) < timeout {
 		r.expiry = min(r.expiry, r.lastHeard.Add(timeout))

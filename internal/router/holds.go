@@ -34,8 +34,8 @@ func (r *Router) followElection(now deadline.Time, general *mld.Message) {
 	held = r.followGeneralQueries(now, asked, held)
 	r.table.HoldTimeouts(max(held, r.awaitSlowAnswers(now, general)))
 	r.table.SetRole(isQuerier, timers)
-	// What was timed by a stray query's values would flood the link for days. But without a
-	// querier, the one that was given up may only be slow, and its times right.
+	// Timers set from a stray query's huge intervals would keep traffic flowing for days, so
+	// they are cut back. But without a querier, the one that was given up may only be slow.
 	usual := max(interval, r.config.Timers.ListeningInterval(), mld.DefaultTimers().ListeningInterval())
 	if r.listeningInterval > usual && r.election.Querier().IsValid() {
 		r.shortenTimers(usual)
@@ -52,8 +52,8 @@ func (r *Router) hurryTakeover(now deadline.Time, query *mld.Message) {
 	}
 }
 
-// followGeneralQueries corrects a hold for a querier whose specific queries keep this
-// router quiet, but which sends no General Query. Nobody has been asked then.
+// followGeneralQueries extends the hold while another querier sends only specific
+// queries. Those keep it elected, but do not ask listeners to refresh their groups.
 func (r *Router) followGeneralQueries(now deadline.Time, asked bool, held deadline.Time) deadline.Time {
 	timers := r.election.Timers()
 	if asked {
@@ -76,13 +76,22 @@ func (r *Router) followGeneralQueries(now deadline.Time, asked bool, held deadli
 
 // shortenTimers starts one sweep at most, however often queries change the timers.
 func (r *Router) shortenTimers(longest time.Duration) {
+	r.longestTimer = longest
 	if r.shortening != nil && !r.shortening.done {
-		r.shortening.cursor = 0
+		r.shortenAgain = true
 		return
 	}
-	r.shortening = &Sweep{visit: func(now deadline.Time, table *membership.Table, group netip.Addr) {
-		table.ShortenTimers(group, now.Add(longest))
-	}}
+	r.shortening = &Sweep{
+		visit: func(now deadline.Time, table *membership.Table, group netip.Addr) {
+			table.ShortenTimers(group, now.Add(r.longestTimer))
+		},
+		finish: func(deadline.Time) {
+			if r.shortenAgain {
+				r.shortenAgain = false
+				r.shortenTimers(max(r.longestTimer, r.listeningInterval))
+			}
+		},
+	}
 	r.sweeps = append(r.sweeps, r.shortening)
 }
 

@@ -24,7 +24,9 @@ type Router struct {
 	election     *querier.Election
 	table        TableView
 	sweeps       []*Sweep
-	shortening   *Sweep // the last that shortenTimers has started
+	shortening   *Sweep        // the last that shortenTimers has started
+	shortenAgain bool          // another is to follow it
+	longestTimer time.Duration // what they shorten timers to
 	closing      bool
 	static       map[netip.Addr]*staticGroup
 	learningEnds deadline.Time // Never once learning has ended

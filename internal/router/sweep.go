@@ -24,17 +24,18 @@ type Sweep struct {
 // Done reports whether the sweep has ended.
 func (s *Sweep) Done() bool { return s.done }
 
-func (r *Router) startSweep(now deadline.Time, s *Sweep) {
+// continueSweep does one slice, and queues the sweep if more is left.
+func (r *Router) continueSweep(now deadline.Time, s *Sweep) {
 	if r.step(now, s); !s.done {
 		r.sweeps = append(r.sweeps, s)
 	}
 }
 
-// advanceSweep does a slice of the oldest sweep.
+// advanceSweep does a slice of one sweep. They take turns.
 func (r *Router) advanceSweep(now deadline.Time) {
-	if s := r.sweeps[0]; r.step(now, s) {
-		r.sweeps = slices.Delete(r.sweeps, 0, 1)
-	}
+	s := r.sweeps[0]
+	r.sweeps = slices.Delete(r.sweeps, 0, 1)
+	r.continueSweep(now, s)
 }
 
 func (r *Router) step(now deadline.Time, s *Sweep) (done bool) {
@@ -61,7 +62,7 @@ func (r *Router) Close(now deadline.Time, reason notify.Reason) {
 	r.sweeps, r.closing = nil, true
 	r.election.Stop()
 	r.table.CancelQueries()
-	r.startSweep(now, &Sweep{
+	r.continueSweep(now, &Sweep{
 		visit:  func(_ deadline.Time, table *membership.Table, group netip.Addr) { table.Remove(group, reason) },
 		finish: func(now deadline.Time) { r.setStatic(now, nil, reason) },
 	})
@@ -80,7 +81,7 @@ func (r *Router) ClearGroups(now deadline.Time, groups selector.Prefixes) *Sweep
 		}
 	}
 	r.learnFor(now, max(r.election.Timers().QueryResponseInterval, r.learningLeft(now)))
-	r.startSweep(now, s)
+	r.continueSweep(now, s)
 	return s
 }
 
@@ -91,7 +92,7 @@ func (r *Router) Shed(now deadline.Time) {
 
 // enforceSettings withdraws what the present settings forbid.
 func (r *Router) enforceSettings(now deadline.Time, old Config) {
-	r.startSweep(now, &Sweep{visit: func(now deadline.Time, table *membership.Table, group netip.Addr) {
+	r.continueSweep(now, &Sweep{visit: func(now deadline.Time, table *membership.Table, group netip.Addr) {
 		table.Withdraw(now, group, notify.Policy, func(source netip.Addr) bool { return r.config.permits(source, group) })
 		// The table does not know whether an entry came from an SSM mapping or an
 		// MLDv1 host. If those settings changed, it asks who still wants the group.

@@ -46,7 +46,11 @@ type Set []netip.Addr
 
 // NewSet returns the set of the given addresses, and leaves them as they are.
 func NewSet(addresses ...netip.Addr) Set {
-	return slices.Compact(slices.SortedFunc(slices.Values(addresses), netip.Addr.Compare))
+	set := slices.Compact(slices.SortedFunc(slices.Values(addresses), netip.Addr.Compare))
+	if len(set) < len(addresses) {
+		return slices.Clone(set) // so that repeats take no memory
+	}
+	return set
 }
 
 // Has reports whether address is in s.
