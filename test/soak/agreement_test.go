@@ -54,7 +54,7 @@ func (w *world) wantedOutputs() set {
 	for _, l := range w.lans {
 		for group, j := range l.joins {
 			for _, source := range sources {
-				if group != w.denied && (source == j.source) != j.exclude {
+				if group != w.denied && group != steadyGroup && (source == j.source) != j.exclude {
 					outputs[fmt.Sprintf("(%s, %s) to %s", source, group, l.router.Name)] = true
 				}
 			}

@@ -1,7 +1,8 @@
 //go:build guest
 
-// Package soak_test mixes churn, flaps, reloads, restarts and stalled subscribers, and then checks
-// that everyone agrees. MLD_SOAK_ROUNDS and MLD_SOAK_SEED choose a longer or another run.
+// Package soak_test mixes churn, flaps, reloads, restarts, pauses, stray queries, a greedy host and
+// stalled subscribers. It checks that a listener who stays is never pruned, and that in the end
+// everyone agrees. MLD_SOAK_ROUNDS and MLD_SOAK_SEED choose a longer or another run.
 package soak_test
 
 import (
@@ -20,7 +21,9 @@ import (
 const (
 	stepsPerHalf = 60
 	stepGap      = 40 * time.Millisecond
-	crowd        = 700 // groups that one step adds, and that then time out
+	crowd        = 700                     // groups that one step adds, and that then time out
+	maxGroups    = 1500                    // on each link, which the greedy host exceeds
+	lifetime     = 4500 * time.Millisecond // of a report, by the agent's own timers
 )
 
 func setting(t *testing.T, name string) int {
@@ -37,7 +40,7 @@ func setting(t *testing.T, name string) int {
 // and after which the process is measured.
 func TestSoak(t *testing.T) {
 	w := newWorld(t, rand.New(rand.NewPCG(uint64(setting(t, "MLD_SOAK_SEED")), 0)))
-	steady := []func(){w.churn, w.churn, w.churn, w.churn, w.churn, w.churn, w.crowdIn, w.flap, w.reload, w.stall, w.passBy}
+	steady := []func(){w.churn, w.churn, w.churn, w.churn, w.churn, w.churn, w.crowdIn, w.flap, w.reload, w.stall, w.passBy, w.grab, w.stray}
 	for round := range setting(t, "MLD_SOAK_ROUNDS") {
 		for step := range stepsPerHalf {
 			if step%(stepsPerHalf/2) == stepsPerHalf/4 {
@@ -47,7 +50,13 @@ func TestSoak(t *testing.T) {
 		}
 		w.waitAgreement()
 		before := w.usage()
-		for range stepsPerHalf {
+		for step := range stepsPerHalf {
+			switch step {
+			case stepsPerHalf / 3:
+				w.pause(time.Duration(w.random.Int64N(int64(time.Second))))
+			case 2 * stepsPerHalf / 3:
+				w.pause(lifetime + time.Second/2)
+			}
 			w.step(steady)
 		}
 		w.waitAgreement()
@@ -81,15 +90,46 @@ func (w *world) churn() {
 }
 
 // crowdIn reports many groups that nobody will answer for.
-func (w *world) crowdIn() {
-	records, tag := make([]mld.Record, crowd), byte(w.random.Uint32())
+func (w *world) crowdIn() { w.reportMany("fe80::200", 0x5, crowd) }
+
+// grab has a greedy host ask for more groups than a link may hold, routable or not.
+func (w *world) grab() { w.reportMany("fe80::666", pick(w, []byte{0x2, 0x5}), maxGroups+100) }
+
+func (w *world) reportMany(host string, scope byte, count int) {
+	records, tag := make([]mld.Record, count), byte(w.random.Uint32())
 	for n := range records {
-		records[n] = mld.Record{Type: mld.IsExclude, Group: netip.AddrFrom16([16]byte{0xff, 0x15, 13: tag, byte(n >> 8), byte(n)})}
+		records[n] = mld.Record{Type: mld.IsExclude, Group: netip.AddrFrom16([16]byte{0xff, 0x10 | scope, 13: tag, byte(n >> 8), byte(n)})}
 	}
 	l := pick(w, w.lans)
 	for _, report := range mld.AppendReports(nil, records, 1500) {
-		harness.Check(w.t, l.tap.Inject(report.Packet(netip.MustParseAddr("fe80::200"))))
+		harness.Check(w.t, l.tap.Inject(report.Packet(netip.MustParseAddr(host))))
 	}
+}
+
+// stray sends a query with absurd timers, from a new address that wins the election. One query of
+// an ordinary router follows, or the agent would rightly wait minutes for the stray's next.
+func (w *world) stray() {
+	query := mld.Message{
+		Type: mld.QueryV2, Group: pick(w, []netip.Addr{{}, netip.MustParseAddr(steadyGroup)}), Robustness: pick(w, []int{1, 7}),
+		QueryInterval:    pick(w, []time.Duration{time.Second, mld.MaxQueryInterval}),
+		MaxResponseDelay: pick(w, []time.Duration{time.Second, mld.MaxResponseDelayV2}),
+	}
+	ordinary := mld.Message{Type: mld.QueryV2, Robustness: 2, QueryInterval: 2 * time.Second, MaxResponseDelay: 500 * time.Millisecond}
+	l := pick(w, w.lans)
+	w.lastStray = w.lastStray.Prev()
+	harness.Check(w.t, l.tap.Inject(query.Packet(w.lastStray)))
+	harness.Check(w.t, l.tap.Inject(ordinary.Packet(netip.MustParseAddr(rivalAddress))))
+}
+
+// pause stops the agent for a time, while the hosts go on.
+func (w *world) pause(length time.Duration) {
+	const changes = 4
+	harness.Check(w.t, w.agent.Signal(syscall.SIGSTOP))
+	for range changes {
+		w.churn()
+		time.Sleep(length / changes)
+	}
+	harness.Check(w.t, w.agent.Signal(syscall.SIGCONT))
 }
 
 func (w *world) flap() {

@@ -19,7 +19,13 @@ import (
 	"github.com/mld-agent/mld-agent/test/harness"
 )
 
-const metricsAddress = "[::1]:9100"
+const (
+	metricsAddress = "[::1]:9100"
+	routerAddress  = "fe80::2:0"
+	rivalAddress   = "fe80::1:0" // Stray queries come from ever lower addresses than this.
+	// steadyGroup is joined by each host from start to end. Nobody sends to it.
+	steadyGroup = "ff1e::100"
+)
 
 var (
 	groups  = []string{"ff1e::1", "ff1e::2", "ff1e::3", "ff1e::4", "ff1e::5"}
@@ -36,6 +42,7 @@ type world struct {
 	subscribers []*subscriber
 	config      string
 	denied      string
+	lastStray   netip.Addr
 }
 
 type lan struct {
@@ -53,8 +60,9 @@ type join struct {
 
 func newWorld(t *testing.T, random *rand.Rand) *world {
 	w := &world{t: t, random: random, router: harness.Namespace(t), config: filepath.Join(t.TempDir(), "config.yaml"), denied: groups[0]}
+	w.lastStray = netip.MustParseAddr(rivalAddress)
 	connect := func(name string) (router, host *netlab.Interface) {
-		return harness.Connect(t, harness.End(w.router, name, "fe80::1"), harness.End(harness.Namespace(t), "eth0", "fe80::100"))
+		return harness.Connect(t, harness.End(w.router, name, routerAddress), harness.End(harness.Namespace(t), "eth0", "fe80::100"))
 	}
 	wan, sender := connect("wan0")
 	harness.AddAddress(t, wan, "2001:db8::1/64")
@@ -62,6 +70,7 @@ func newWorld(t *testing.T, random *rand.Rand) *world {
 		l := &lan{joins: map[string]*join{}}
 		l.router, l.host = connect(fmt.Sprint("lan", n))
 		l.tap = harness.Tap(t, l.host)
+		l.joins[steadyGroup] = &join{exclude: true, listener: harness.Join(t, l.host, steadyGroup)}
 		w.lans = append(w.lans, l)
 	}
 	w.writeConfig(w.denied)
@@ -86,6 +95,7 @@ defaults:
   query-interval: 2s
   query-max-response-time: 500ms
   last-member-query-interval: 300ms
+  max-groups: %d
   deny: [{groups: [%q]}]
 interfaces:
   - name: wan0
@@ -93,7 +103,7 @@ interfaces:
   - {name: lan2, fast-leave: true}
 forwarding: {graceful-restart: true, hold-time: 10s}
 metrics: {listen: %q}
-`, denied, metricsAddress)
+`, maxGroups, denied, metricsAddress)
 	harness.Check(w.t, os.WriteFile(w.config+".new", []byte(text), 0o600))
 	harness.Check(w.t, os.Rename(w.config+".new", w.config))
 }
@@ -133,6 +143,8 @@ func (s *subscriber) replay(events []client.Event) error {
 		case event.Kind == client.InterfaceChanged:
 		case s.view[entry] == (event.Kind == client.Added):
 			return fmt.Errorf("%v changes nothing", event)
+		case isFalseLeave(event):
+			return fmt.Errorf("a false leave: %v", event)
 		case event.Kind == client.Added:
 			s.view[entry] = true
 		default:
@@ -140,4 +152,10 @@ func (s *subscriber) replay(events []client.Event) error {
 		}
 	}
 	return nil
+}
+
+// isFalseLeave excuses only the loss of the link, and what a new snapshot lacks after a restart.
+func isFalseLeave(event client.Event) bool {
+	return event.Kind == client.Removed && event.Membership.Group.String() == steadyGroup &&
+		event.Reason != client.ReasonLinkLoss && event.Reason != client.ReasonUnspecified
 }
