@@ -12,6 +12,8 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/mld-agent/mld-agent/internal/daemon"
 )
 
 const (
@@ -20,6 +22,9 @@ const (
 )
 
 func main() {
+	if len(os.Args) > 1 && os.Args[1] == "run" {
+		daemon.PostponeHugePages()
+	}
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	// Restoring the default action lets a second signal end a stop that hangs.
 	context.AfterFunc(ctx, stop)
