@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"sync"
 
 	"go.uber.org/zap"
 
@@ -12,6 +13,7 @@ import (
 
 type api struct {
 	server    *server.Server
+	socket    *server.Socket
 	endpoints []server.Endpoint
 }
 
@@ -20,6 +22,7 @@ func (d *daemon) openAPI(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	d.api.socket = socket
 	d.api.endpoints = []server.Endpoint{
 		{Name: "unix", Listener: socket, Writable: true, Limits: server.UnixLimits(d.Config.API.MaxSubscribers), Meter: server.NewMeter()},
 	}
@@ -54,6 +57,11 @@ func (d *daemon) openTCP(ctx context.Context) (err error) {
 }
 
 func (d *daemon) serveAPI(ctx context.Context) error {
+	ctx, stop := context.WithCancel(ctx)
+	var keeping sync.WaitGroup
+	defer keeping.Wait()
+	defer stop()
+	keeping.Go(func() { d.api.socket.Keep(ctx, d.Log) })
 	return d.api.server.Serve(ctx, d.Log, d.api.endpoints...)
 }
 

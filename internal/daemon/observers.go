@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"runtime/debug"
 
 	"golang.org/x/sync/errgroup"
 
@@ -43,14 +44,14 @@ func (d *daemon) endpoints() metrics.Endpoints {
 			API: d.api.usage, JoinStreams: d.api.server.JoinStreams,
 			Reloads: func() (uint64, uint64) { return d.reloads.succeeded.Load(), d.reloads.failed.Load() },
 		},
-		Live: d.loop.Ping, Ready: d.observers.checkReady, Version: d.Version, Log: d.Log,
+		Live: d.loop.Ping, Ready: d.checkReady, Version: d.Version, Log: d.Log,
 	}
 }
 
-func (o *observers) checkReady(context.Context) error {
+func (d *daemon) checkReady(context.Context) error {
 	select {
-	case <-o.ready:
-		return nil
+	case <-d.observers.ready:
+		return d.api.socket.Check()
 	default:
 		return errors.New("the agent is still starting")
 	}
@@ -59,6 +60,7 @@ func (o *observers) checkReady(context.Context) error {
 func (d *daemon) announceReady() {
 	close(d.observers.ready)
 	d.Log.Info("ready")
+	debug.FreeOSMemory() // an idle agent would keep the garbage of its start for minutes
 }
 
 func (d *daemon) closeObservers() {

@@ -52,6 +52,7 @@ func (i *iface) addressProblem() string {
 
 func (e *Engine) setAddress(now deadline.Time, i *iface, address netip.Addr) {
 	i.address, i.sendErr = address, nil
+	e.lookForSecondAgent(now, i)
 	e.startAdvertising(now, i)
 	if i.router != nil {
 		i.router.SetAddress(now, address)
@@ -65,6 +66,15 @@ func (e *Engine) setAddress(now deadline.Time, i *iface, address netip.Addr) {
 		i.host.Start(now)
 	default:
 		i.host.Stop()
+	}
+}
+
+// lookForSecondAgent runs when an interface starts to send, and again for as long as it finds one.
+func (e *Engine) lookForSecondAgent(now deadline.Time, i *iface) {
+	const again = 5 * time.Second
+	i.secondAgent = sighting{}
+	if i.address.IsValid() && e.ports.IsShared(i.link.Index) {
+		i.secondAgent.until = now.Add(again)
 	}
 }
 

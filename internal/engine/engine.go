@@ -31,6 +31,7 @@ const minPause = 250 * time.Millisecond
 type Ports interface {
 	Open(ifindex int, receive port.Receive) error
 	IsBound(ifindex int) bool
+	IsShared(ifindex int) bool
 	ExpectVRF()
 	JoinRouterGroups(ifindex int) error
 	Send(ifindex int, source netip.Addr, message *mld.Message) error

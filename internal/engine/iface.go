@@ -61,6 +61,7 @@ type iface struct {
 	sendErr                    error         // of the last message
 	olderQuerier, newerQuerier sighting      // of the other MLD version
 	twin                       sighting      // a router that queries from one of our addresses
+	secondAgent                sighting      // on this machine, so without an address
 	echoesUntil                deadline.Time // our last query may come back until then
 
 	openErr       error

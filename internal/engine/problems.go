@@ -22,6 +22,7 @@ const (
 	olderQuerier
 	newerQuerier
 	sharedAddress
+	secondAgent
 	bridgeWithholds
 	refusedQueries
 	silentQuerier
@@ -48,6 +49,7 @@ var headlines = [troubleCount]string{
 	olderQuerier:    "a router queries with another MLD version",
 	newerQuerier:    "a router queries with another MLD version",
 	sharedAddress:   "another router queries from our address",
+	secondAgent:     "another agent runs on this interface",
 	bridgeWithholds: "the bridge holds back streams and reports",
 	refusedQueries:  "the upstream's queries are not valid",
 	silentQuerier:   "the upstream has no querier",
@@ -64,6 +66,9 @@ type sighting struct {
 // reviewProblems logs the troubles that are new, and notes when time alone may
 // change them. It runs after every input, so it formats no text for the old ones.
 func (e *Engine) reviewProblems(now deadline.Time, i *iface) {
+	if until := i.secondAgent.until; until != 0 && until <= now {
+		e.lookForSecondAgent(now, i)
+	}
 	old := i.troubles
 	i.troubles, i.reviewAt = e.troublesOf(now, i), deadline.Never
 	for t := range troubleCount {
@@ -71,7 +76,7 @@ func (e *Engine) reviewProblems(now deadline.Time, i *iface) {
 			e.log.problem(now, i, t)
 		}
 	}
-	for _, until := range [...]deadline.Time{i.olderQuerier.until, i.newerQuerier.until, i.twin.until} {
+	for _, until := range [...]deadline.Time{i.olderQuerier.until, i.newerQuerier.until, i.twin.until, i.secondAgent.until} {
 		if now < until {
 			i.reviewAt = min(i.reviewAt, until)
 		}
@@ -90,6 +95,7 @@ func (e *Engine) troublesOf(now deadline.Time, i *iface) (found troubles) {
 		return found
 	}
 	found.addIf(cannotSend, i.sendErr != nil)
+	found.addIf(secondAgent, now < i.secondAgent.until)
 	if i.upstream {
 		p := i.provider
 		unasked := !p.election.Querier().IsValid() && i.config.Host.RepeatInterval == 0
@@ -137,6 +143,11 @@ func (i *iface) describe(t trouble) cause.Problem {
 		return cause.Problem{
 			Detail: fmt.Sprintf("another router also queries from %v, so both stay querier", i.address),
 			Cure:   "give each router a link-local address of its own, or name one with link-local-address",
+		}
+	case secondAgent:
+		return cause.Problem{
+			Detail: fmt.Sprintf("another mld-agent on this machine also runs on %s, so messages are sent twice", i.name),
+			Cure:   "stop one of the two, or give each its own interfaces",
 		}
 	case bridgeWithholds:
 		return cause.Problem{

@@ -27,7 +27,7 @@ const (
 // ListenUnix listens on a socket that only its owner and group can open. It
 // replaces a stale socket file, but neither a live one nor any other file.
 // The group is a name or a number, or empty for the process's own.
-func ListenUnix(ctx context.Context, path, group string) (net.Listener, error) {
+func ListenUnix(ctx context.Context, path, group string) (*Socket, error) {
 	switch {
 	case path == "" || path[0] == '@':
 		return nil, fmt.Errorf("the socket path %q names no file, and only a file has permissions", path)
@@ -38,17 +38,15 @@ func ListenUnix(ctx context.Context, path, group string) (net.Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	listener, err := listenLocked(ctx, path)
+	socket := &Socket{path: path, gid: gid}
+	err = socket.listen(ctx)
 	if errors.Is(err, fs.ErrPermission) {
 		return nil, fmt.Errorf("%w: choose a writable place with --socket", err)
 	}
 	if err != nil {
 		return nil, err
 	}
-	if err := openToGroup(path, gid); err != nil {
-		return nil, errors.Join(err, listener.Close())
-	}
-	return listener, nil
+	return socket, nil
 }
 
 func lookUpGroup(group string) (gid int, err error) {

@@ -36,8 +36,11 @@ func TestListenUnix(t *testing.T) {
 		t.Errorf("an unknown group: got %v", err)
 	}
 
-	first.(*net.UnixListener).SetUnlinkOnClose(false)
 	check(t, first.Close())
+	stale, err := net.ListenUnix("unix", &net.UnixAddr{Name: path})
+	check(t, err)
+	stale.SetUnlinkOnClose(false)
+	check(t, stale.Close())
 	second, err := server.ListenUnix(t.Context(), path, "")
 	check(t, err)
 	check(t, second.Close())

@@ -54,6 +54,12 @@ func (p *Ports) IsBound(index int) bool {
 	return true
 }
 
+// IsShared is false, as no other agent has these ports.
+func (p *Ports) IsShared(index int) bool {
+	p.require(index, true)
+	return false
+}
+
 // JoinRouterGroups counts in Joins.
 func (p *Ports) JoinRouterGroups(index int) error {
 	p.require(index, true)

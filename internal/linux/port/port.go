@@ -4,6 +4,7 @@ package port
 import (
 	"net/netip"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -21,6 +22,7 @@ type Set struct {
 	loop   *loop.Loop
 	sender *sender
 	local  *localReports
+	claims claims
 	ports  map[int]*port
 
 	// All ports share one batch. A port that runs out of time keeps it until its
@@ -28,6 +30,7 @@ type Set struct {
 	batch, single *batch
 	batchHolder   *port
 
+	unclosed     atomic.Int64 // ports that hold descriptors, open or closing
 	closing      sync.WaitGroup
 	closePermits chan struct{}
 	leaves       pendingLeaves
@@ -63,7 +66,7 @@ func NewSet(l *loop.Loop) (*Set, error) {
 		return nil, err
 	}
 	s := &Set{
-		loop: l, sender: sender, local: local, batch: newBatch(batchSize), single: newBatch(1), ports: map[int]*port{},
+		loop: l, sender: sender, local: local, claims: openClaims(), batch: newBatch(batchSize), single: newBatch(1), ports: map[int]*port{},
 		closePermits: make(chan struct{}, parallelCloses), leaves: pendingLeaves{closes: map[int]func(){}},
 	}
 	if err := l.WatchReader(local.fd, s.readLocalReports); err != nil {
@@ -75,10 +78,15 @@ func NewSet(l *loop.Loop) (*Set, error) {
 
 // Open starts passing an interface's MLD packets to receive.
 func (s *Set) Open(ifindex int, receive Receive) error {
-	fd, err := openReceiver(ifindex)
-	if err != nil {
+	if err := s.checkRoom(); err != nil {
 		return err
 	}
+	fd, err := openReceiver(ifindex)
+	if err != nil {
+		return explainShortage(err)
+	}
+	s.unclosed.Add(1)
+	s.claims.add(ifindex)
 	p := &port{receive: receive, receiver: fd, joins: -1}
 	s.ports[ifindex] = p
 	err = s.loop.WatchReader(fd, func(now, until deadline.Time) bool { return s.read(p, now, until) })
@@ -121,12 +129,14 @@ func (s *Set) Close(ifindex int) {
 		s.batchHolder = nil
 	}
 	delete(s.ports, ifindex)
+	s.claims.remove(ifindex)
 	s.loop.Unwatch(p.receiver)
 	s.closing.Go(func() {
 		s.closePermits <- struct{}{}
 		defer func() { <-s.closePermits }()
 		_ = unix.Close(p.receiver)
 		leave()
+		s.unclosed.Add(-1)
 	})
 }
 
@@ -136,6 +146,7 @@ func (s *Set) Shutdown() {
 		s.Close(ifindex)
 	}
 	s.closing.Wait()
+	_ = unix.Close(s.claims.fd)
 	_ = unix.Close(s.local.fd)
 	_ = unix.Close(s.sender.fd)
 }
