@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"unicode/utf8"
 
 	"google.golang.org/grpc"
@@ -29,6 +30,7 @@ type Socket struct {
 	cancel  context.CancelCauseFunc
 	turn    sync.Mutex           // One request is under way at a time.
 	warn    func(warning string) // Guarded by turn.
+	lost    atomic.Pointer[func(LostJoin)]
 	answers chan *mldv1.JoinResponse
 	done    chan struct{}
 	err     error // Set before done is closed.
@@ -57,6 +59,10 @@ func (s *Socket) receive(ctx context.Context) {
 			s.err = context.Cause(ctx)
 			return
 		}
+		if answer.GetLost() != nil {
+			s.reportLoss(answer)
+			continue
+		}
 		select {
 		case s.answers <- answer:
 		default:
@@ -71,6 +77,43 @@ func (s *Socket) OnWarning(warn func(warning string)) {
 	s.turn.Lock()
 	defer s.turn.Unlock()
 	s.warn = warn
+}
+
+// LostJoin is a join that a reload of the agent has ended or narrowed.
+type LostJoin struct {
+	Interface string
+	Group     netip.Addr
+	// Sources are those that it still listens to. There are none if it has ended.
+	Sources []netip.Addr
+	// Cause is a gRPC status error.
+	Cause error
+}
+
+// OnLoss has the socket call lost for each join that a reload ends or narrows. The socket and its
+// other joins go on. Call it before joining. lost runs on another goroutine, and must not use the socket.
+//
+// Without it, a loss is a warning at the next call, or ends the socket if no join is left.
+func (s *Socket) OnLoss(lost func(LostJoin)) { s.lost.Store(&lost) }
+
+func (s *Socket) lossHandler() func(LostJoin) {
+	if lost := s.lost.Load(); lost != nil {
+		return *lost
+	}
+	return nil
+}
+
+func (s *Socket) reportLoss(notice *mldv1.JoinResponse) {
+	loss := LostJoin{Interface: notice.GetLost().GetInterface(), Cause: status.Error(codes.Code(notice.GetCode()), notice.GetError())}
+	err := loss.Group.UnmarshalText([]byte(notice.GetLost().GetGroup()))
+	for _, text := range notice.GetLost().GetSources() {
+		source, bad := netip.ParseAddr(text)
+		loss.Sources, err = append(loss.Sources, source), errors.Join(err, bad)
+	}
+	if lost := s.lossHandler(); lost != nil && err == nil {
+		lost(loss)
+	} else {
+		s.cancel(errors.Join(loss.Cause, err))
+	}
 }
 
 // Join listens to group from any source but the excluded ones. Like JoinSources,
@@ -97,7 +140,7 @@ func (s *Socket) listen(iface string, group netip.Addr, mode mldv1.FilterMode, s
 	if len(sources) > maxRequestSources {
 		return status.Errorf(codes.ResourceExhausted, "%d sources are more than an agent allows", len(sources))
 	}
-	request := &mldv1.JoinRequest{Interface: iface, Group: group.String(), Mode: mode}
+	request := &mldv1.JoinRequest{Interface: iface, Group: group.String(), Mode: mode, ReportLosses: s.lossHandler() != nil}
 	for _, source := range sources {
 		request.Sources = append(request.Sources, source.String())
 	}

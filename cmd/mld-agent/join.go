@@ -126,14 +126,23 @@ func parseAddresses(lists []string, valid func(netip.Addr) bool, kind string) ([
 	return addresses, nil
 }
 
-// holdJoin joins, and stays until the command is stopped or the agent goes.
+// holdJoin joins, and stays until the command is stopped, a join is lost or the agent goes.
 func (r *joinRequest) holdJoin(cmd *cobra.Command, agent *client.Client) error {
-	socket, err := agent.OpenSocket(cmd.Context())
+	ctx, end := context.WithCancelCause(cmd.Context())
+	defer end(nil)
+	socket, err := agent.OpenSocket(ctx)
 	if err != nil {
 		return err
 	}
 	defer socket.Close()
 	socket.OnWarning(func(warning string) { cmd.PrintErrln("mld-agent: warning:", warning) })
+	socket.OnLoss(func(loss client.LostJoin) {
+		if len(r.interfaces)*len(r.groups) > 1 || len(loss.Sources) > 0 {
+			end(fmt.Errorf("%w; the command leaves what else it had joined", plainAgentError(loss.Cause)))
+		} else {
+			end(plainAgentError(loss.Cause))
+		}
+	})
 	join, sources := socket.Join, r.exclude
 	if len(r.include) > 0 {
 		join, sources = socket.JoinSources, r.include
@@ -149,5 +158,8 @@ func (r *joinRequest) holdJoin(cmd *cobra.Command, agent *client.Client) error {
 			}
 		}
 	}
-	return fmt.Errorf("the agent has gone, and the joins with it: %w", plainAgentError(socket.Wait()))
+	if err = socket.Wait(); ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	return fmt.Errorf("the agent has gone, and the joins with it: %w", plainAgentError(err))
 }

@@ -61,6 +61,8 @@ type Engine struct {
 	random  *rand.Rand
 
 	lastSocket listener.Socket
+	clients    map[listener.Socket]*client
+	joinMemory int             // what their joins are charged
 	upstreams  proxy.Upstreams // those of config, with their health
 
 	linksKnown bool               // start-up has seen every link
@@ -68,6 +70,7 @@ type Engine struct {
 	byName     map[string]*iface
 	byIndex    map[int]*iface
 	closing    map[string]*closing
+	parting    map[int]*iface // by link: removed, with leaves still to send
 	// A query that is due must not wait behind a mass expiry, so elections have
 	// a queue of their own, which is served first.
 	timers    deadline.Queue[*iface]
@@ -98,6 +101,7 @@ func New(options Options) *Engine {
 		config: options.Config, ports: options.Ports, hub: options.Hub, log: newLogger(options.Log),
 		random: options.Random, links: map[int]links.Link{}, byName: map[string]*iface{}, byIndex: map[int]*iface{},
 		closing: map[string]*closing{}, onBudget: options.OnBudget,
+		clients: map[listener.Socket]*client{}, parting: map[int]*iface{},
 	}
 	e.setBudget()
 	if options.Kernel != nil {
@@ -253,6 +257,7 @@ func (i *iface) noteSent(now deadline.Time, message *mld.Message, err error) {
 // schedule queues an interface for its next work. Work that is left over is queued
 // for now, and so behind that of other links which is already due.
 func (e *Engine) schedule(now deadline.Time, i *iface) {
+	e.settleHost(i)
 	next, election := min(i.retryAt, i.reviewAt), deadline.Never
 	if i.router != nil {
 		next, election = min(next, i.router.Next()), i.router.Election().Next()

@@ -1,45 +1,19 @@
 package engine
 
 import (
-	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
+	"slices"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/listener"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/mld/filter"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
-
-// ErrUnknownInterface refuses a join on an interface that the agent does not follow.
-var ErrUnknownInterface = errors.New("the agent does not run on that interface")
-
-// ErrForbidden refuses a join that the interface's policy does not permit.
-var ErrForbidden = errors.New("the interface's allow and deny lists or scope boundary forbid it")
-
-// NewSocket returns a socket for Listen.
-func (e *Engine) NewSocket() listener.Socket {
-	e.lastSocket++
-	return e.lastSocket
-}
-
-// Listen replaces a socket's filter for a group on an interface. It outlasts
-// flaps, and even the link's removal.
-func (e *Engine) Listen(now deadline.Time, socket listener.Socket, name string, group netip.Addr, f filter.Filter) error {
-	i := e.byName[name]
-	if i == nil {
-		return fmt.Errorf("%s: %w", name, ErrUnknownInterface)
-	}
-	if !i.config.Router.Policy.Restrict(group, f).Equal(f) {
-		return fmt.Errorf("%v on %s: %w", group, name, ErrForbidden)
-	}
-	err := e.hostOf(now, i).Listen(now, socket, group, f)
-	e.forgetIfUnused(i)
-	e.carryOut(now, i)
-	return err
-}
 
 // JoinWarning says why a join that Listen has taken may not bring its stream, or returns "".
 func (e *Engine) JoinWarning(name string, group netip.Addr, f filter.Filter) string {
@@ -60,18 +34,6 @@ func (e *Engine) JoinWarning(name string, group netip.Addr, f filter.Filter) str
 	}
 }
 
-// CloseSocket leaves all groups of a socket.
-func (e *Engine) CloseSocket(now deadline.Time, socket listener.Socket) {
-	for _, i := range e.byName {
-		if i.host == nil {
-			continue
-		}
-		i.host.Close(now, socket)
-		e.forgetIfUnused(i)
-		e.carryOut(now, i)
-	}
-}
-
 // LeaveAll leaves every group on every interface. The agent is stopping, so
 // from here on only SendLeaves is called.
 func (e *Engine) LeaveAll(now deadline.Time) {
@@ -86,7 +48,7 @@ func (e *Engine) LeaveAll(now deadline.Time) {
 // SendLeaves sends the leaves that are due, and returns when more will be, or Never.
 func (e *Engine) SendLeaves(now deadline.Time) deadline.Time {
 	next := deadline.Never
-	for _, i := range e.byName {
+	for _, i := range slices.AppendSeq(slices.Collect(maps.Values(e.parting)), maps.Values(e.byName)) {
 		if i.host == nil {
 			continue
 		}
@@ -113,10 +75,25 @@ func (e *Engine) hostOf(now deadline.Time, i *iface) *listener.Listener {
 // advanceHost sends the host side's reports. Where both sides run, each hears
 // the other (RFC 3810 §6), as the link does not echo.
 func (e *Engine) advanceHost(now deadline.Time, i *iface) {
-	for _, message := range i.host.Advance(now) {
-		e.send(now, i, &message)
+	messages := i.host.Advance(now)
+	for n := range messages {
+		e.send(now, i, &messages[n])
 		if i.router != nil {
-			i.router.ReceiveOwn(now, &mld.Packet{Source: i.address, Destination: message.Target(), Message: message})
+			i.router.ReceiveOwn(now, &mld.Packet{Source: i.address, Destination: messages[n].Target(), Message: messages[n]})
 		}
 	}
+	e.forgetIfUnused(i)
+}
+
+// settleHost counts the host side's work, and charges the budget for the leaves that it has yet to
+// repeat. Nobody else pays for those, and a host that keeps changing groups can cause very many.
+func (e *Engine) settleHost(i *iface) {
+	cost := 0
+	if i.host != nil {
+		e.work += i.host.TakeWork()
+		groups, sources := i.host.Leaving()
+		cost = groups*membership.RelayedGroupCost + sources*membership.RelayedSourceCost
+	}
+	e.budget.Charge(cost - i.leavesCost)
+	i.leavesCost = cost
 }

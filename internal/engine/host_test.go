@@ -251,6 +251,7 @@ func TestJoinsOutlastTheirLink(t *testing.T) {
 
 			r.DeleteLink(9)
 			leave(r, socket)
+			r.Wait(0)
 			equal(t, len(r.views("lan0")), 0)
 			equal(t, errors.Is(r.Engine.Listen(r.Now, socket, "lan0", group, filter.Any), engine.ErrUnknownInterface), true)
 		})

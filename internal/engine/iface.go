@@ -69,6 +69,7 @@ type iface struct {
 	forwarding    bool
 	forwardingErr error
 
+	leavesCost   int            // see settleHost
 	raisedLimits int64          // what it adds to the default budget
 	published    *notify.Status // subscribers share it, so it is replaced and never changed
 	counters     Counters
@@ -207,7 +208,7 @@ func (e *Engine) forgetIfUnused(i *iface) {
 func (e *Engine) reconcile(now deadline.Time, i *iface) {
 	if i.link.Problem != "" {
 		e.stop(now, i, notify.LinkLoss)
-	} else if !i.open && !e.isClosing(i.name) {
+	} else if !i.open && !e.isClosing(i.name) && e.parting[i.link.Index] == nil {
 		e.start(now, i)
 	}
 	i.setMTU(i.link.MTU)

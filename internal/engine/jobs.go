@@ -51,6 +51,9 @@ func (e *Engine) advanceJobs(now deadline.Time) {
 func inOrder(phases ...func() job) job {
 	var current job
 	return func(now deadline.Time) bool {
+		if len(phases) == 0 {
+			return true
+		}
 		if current == nil {
 			current = phases[0]()
 		}

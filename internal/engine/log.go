@@ -88,6 +88,16 @@ func (l *logger) paused(late time.Duration) {
 	}
 }
 
+func (l *logger) leavesLost(name string, err error) {
+	l.zap.Warn("cannot send the last leaves, so the network keeps those groups until they time out", zap.String("interface", name), zap.Error(err))
+}
+
+func (l *logger) lostJoin(loss LostJoin) {
+	if log := l.faults.Allow(l.zap); log != nil {
+		log.Warn("the reload ends or narrows a client's join", zap.String("interface", loss.Interface), zap.Stringer("group", loss.Group), zap.Error(loss.Cause))
+	}
+}
+
 func (l *logger) problem(now deadline.Time, i *iface, t trouble) {
 	if log := l.fault(now, i, topic(discard.Count)+topic(t)); log != nil {
 		log.With(zap.String("interface", i.name)).Warn(headlines[t], problemFields(i.describe(t))...)

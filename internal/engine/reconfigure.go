@@ -51,6 +51,7 @@ func (e *Engine) Reconfigure(now deadline.Time, c config.Config) {
 			})
 		},
 		func() job { return forEach(e, slices.Sorted(maps.Keys(e.links)), e.offerLink) },
+		e.reviewJoins,
 		// Statuses are published last. Any earlier, a new interface would be called
 		// absent although its link is there.
 		func() job {
@@ -87,19 +88,13 @@ func (e *Engine) offerLink(now deadline.Time, index int) {
 // removeInterface ends the agent's work on an interface, and tells the link so.
 func (e *Engine) removeInterface(now deadline.Time, i *iface) {
 	e.stopAdvertising(now, i)
-	if i.host != nil {
-		// The port is about to close, so the retransmissions cannot wait their turn.
-		i.host.CloseAll(now)
-		for at := i.host.NextChange(); at != deadline.Never; at = i.host.NextChange() {
-			for _, message := range i.host.Advance(max(at, now)) {
-				e.send(now, i, &message)
-			}
-		}
+	parting := e.leaveGroups(now, i)
+	if e.stop(now, i, notify.Policy); parting != nil {
+		e.finishParting(parting)
 	}
-	e.stop(now, i, notify.Policy)
 	delete(e.byIndex, i.link.Index)
 	delete(e.byName, i.name)
-	i.removed, i.host = true, nil
+	i.removed = true
 	e.carryOut(now, i)
 }
 
@@ -112,7 +107,6 @@ func (e *Engine) applySettings(now deadline.Time, i *iface, settings config.Inte
 	}
 	if i.host != nil {
 		i.host.Reconfigure(now, settings.Listener())
-		i.host.Restrict(now, settings.Router.Policy.Restrict)
 	}
 	if i.upstream {
 		e.joinStatic(now, i, old.Router.Static)

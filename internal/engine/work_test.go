@@ -110,6 +110,7 @@ func TestLargeJobsRunInSlices(t *testing.T) {
 			input(r)
 		} else {
 			r.wantShort(what, func() { input(r) })
+			r.settleInTurns(time.Second) // the last repeats of the leaves
 		}
 		if groups, joins := len(r.Engine.GroupAddresses("lan0")), r.views("wan0")[0].Joins; groups+joins != 0 || r.Engine.Memory().Used != 0 {
 			t.Errorf("%s left %d groups, %d joins and %d bytes", what, groups, joins, r.Engine.Memory().Used)

@@ -8,9 +8,13 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mld/filter"
 )
 
+// maxQueriedSources bounds what the answers of all groups record together.
+const maxQueriedSources = 1 << 14
+
 // answer is a group's running delay timer.
 type answer struct {
 	deadline.Position
+	epoch   uint32 // it is void once Listener.answerEpoch has moved on
 	group   *group
 	at      deadline.Time // read in MLDv1 only
 	sources filter.Set    // those that were queried; empty asks for the whole filter
@@ -36,22 +40,22 @@ func (a *generalAnswer) nextPart() deadline.Time {
 // hearQueryV2 applies the five rules of RFC 3810 §6.2.
 func (l *Listener) hearQueryV2(now deadline.Time, query *mld.Message) {
 	at := now.Add(l.delay(query.MaxResponseDelay))
-	g := l.groups[query.Group]
+	g := l.find(now, query.Group.As16())
 	switch {
-	case l.general.answersAllBy(at, l.reportable.Len()): // 1. A whole response to a General Query is scheduled sooner.
+	case l.general.answersAllBy(at, l.reportable.size): // 1. A whole response to a General Query is scheduled sooner.
 	// No additional response needs to be scheduled.
 	case !query.Group.IsValid(): // 2. It is a General Query.
 		l.scheduleGeneralAnswer(now, at, query.MaxResponseDelay) // Schedule a response with the Interface Timer, merged with any pending one.
-	case g == nil || g.reportable == nil: // Not a rule, but their premise: there is no state to report.
-	case g.answer == nil: // 3. No response is pending for this address.
-		l.startAnswer(g, at)             // Schedule one with the Multicast Address Timer.
-		l.recordSources(g.answer, query) // Record the queried sources.
-	case len(query.Sources) == 0 || len(g.answer.sources) == 0: // 4. One is pending, and it or the query has no sources.
-		g.answer.sources = nil        // Clear the source list.
-		l.answers.Lower(g.answer, at) // Respond at the earlier time.
+	case g == nil || !g.isInLine(): // Not a rule, but their premise: there is no state to report.
+	case g.read().answer == nil: // 3. No response is pending for this address.
+		l.startAnswer(g, at)                    // Schedule one with the Multicast Address Timer.
+		l.recordSources(g.read().answer, query) // Record the queried sources.
+	case len(query.Sources) == 0 || len(g.read().answer.sources) == 0: // 4. One is pending, and it or the query has no sources.
+		l.setQueried(g.read().answer, nil)   // Clear the source list.
+		l.answers.Lower(g.read().answer, at) // Respond at the earlier time.
 	default: // 5. One is pending, and both have sources.
-		l.recordSources(g.answer, query) // Augment the source list.
-		l.answers.Lower(g.answer, at)    // Respond at the earlier time.
+		l.recordSources(g.read().answer, query) // Augment the source list.
+		l.answers.Lower(g.read().answer, at)    // Respond at the earlier time.
 	}
 }
 
@@ -61,28 +65,37 @@ func (a *generalAnswer) answersAllBy(at deadline.Time, groups int) bool {
 	return a.owed > 0 && a.owed == groups && !a.begun && a.end <= at
 }
 
-// recordSources adds the queried sources. Past MaxSources it drops the list and answers with
+// recordSources adds the queried sources. Past a limit it drops the list and answers with
 // the whole filter, so that queries cannot use up memory (RFC 3810 §10.1).
 func (l *Listener) recordSources(a *answer, query *mld.Message) {
-	if a.sources = a.sources.Union(filter.NewSet(query.Sources...)); len(a.sources) > l.config.MaxSources {
-		a.sources = nil
+	l.work += len(query.Sources) + len(a.sources)/copiedPerWork
+	l.setQueried(a, a.sources.Union(filter.NewSet(query.Sources...)))
+	if len(a.sources) > l.config.MaxSources || l.queriedSources > maxQueriedSources {
+		l.setQueried(a, nil)
 	}
 }
 
+func (l *Listener) setQueried(a *answer, sources filter.Set) {
+	l.queriedSources += cap(sources) - cap(a.sources)
+	a.sources = sources
+}
+
 func (l *Listener) startAnswer(g *group, at deadline.Time) {
-	g.answer = &answer{group: g, at: at}
-	l.answers.Set(g.answer, at)
+	a := &answer{epoch: l.answerEpoch, group: g, at: at}
+	g.setAnswer(a)
+	l.answers.Set(a, at)
 }
 
 func (l *Listener) cancelAnswer(g *group) {
-	if g.answer != nil {
-		l.answers.Remove(g.answer)
-		g.answer = nil
+	if a := g.read().answer; a != nil {
+		l.setQueried(a, nil)
+		l.answers.Remove(a)
+		g.setAnswer(nil)
 	}
 }
 
 func (l *Listener) scheduleGeneralAnswer(now, at deadline.Time, maxDelay time.Duration) {
-	planned := generalAnswer{owed: l.reportable.Len(), next: at, end: at}
+	planned := generalAnswer{owed: l.reportable.size, next: at, end: at}
 	if octets, room := l.generalSize(), mld.ReportRoom(l.mtu); octets > room {
 		window := maxDelay - maxDelay/10 // finish early, in case a timer fires late
 		planned.perOctet = float64(window) / float64(octets+room)
@@ -100,52 +113,52 @@ func (l *Listener) scheduleGeneralAnswer(now, at deadline.Time, maxDelay time.Du
 
 // generalSize returns the octets that the records of all groups take.
 func (l *Listener) generalSize() int {
-	return l.reportable.Len()*mld.RecordSize(0) + l.reportableSources*(mld.RecordSize(1)-mld.RecordSize(0))
+	return l.reportable.size*mld.RecordSize(0) + l.reportableSources*(mld.RecordSize(1)-mld.RecordSize(0))
 }
 
-// generalRecords returns the next packet's worth of the general answer, if it
+// addGeneralAnswer adds the next packet's worth of the general answer, if it
 // is due. Each group that it reports goes to the back of the line.
-func (l *Listener) generalRecords(now deadline.Time) (records []mld.Record) {
+func (l *Listener) addGeneralAnswer(now deadline.Time) {
 	a := &l.general
 	if a.nextPart() > now {
-		return nil
+		return
 	}
 	// An answer of one packet also states the groups that were joined after the
 	// query. A longer answer keeps to its plan, and leaves them to their State
 	// Change Reports.
 	if !a.begun && l.generalSize() <= mld.ReportRoom(l.mtu) {
-		a.owed = l.reportable.Len()
+		a.owed = l.reportable.size
 	}
 	octets := 0
-	for a.owed = min(a.owed, l.reportable.Len()); a.owed > 0; a.owed-- {
-		g := groupAt(l.reportable.Front())
-		size := mld.RecordSize(len(g.filter.Sources))
+	for a.owed = min(a.owed, l.reportable.size); a.owed > 0; a.owed-- {
+		g := l.reportable.front
+		size := mld.RecordSize(len(g.filter().Sources))
 		if octets > 0 && octets+size > mld.ReportRoom(l.mtu) {
 			break
 		}
 		octets += size
-		records = append(records, g.wholeRecord(mld.IsInclude, mld.IsExclude))
-		l.reportable.MoveToBack(g.reportable)
+		l.records = append(l.records, g.wholeRecord(mld.IsInclude, mld.IsExclude))
+		l.reportable.rotate()
+		l.work++
 	}
 	a.begun, a.next = true, min(a.end, a.next.Add(time.Duration(a.perOctet*float64(octets))))
-	return records
 }
 
-// specificRecords returns the answers to specific queries that are due (RFC 3810 §6.3).
-func (l *Listener) specificRecords(now deadline.Time) (records []mld.Record) {
-	for range answersPerAdvance {
+// addSpecificAnswers adds the answers to specific queries that are due (RFC 3810 §6.3).
+func (l *Listener) addSpecificAnswers(now deadline.Time) {
+	for limit := l.work + sliceSize; l.work < limit; {
 		a, due := l.answers.PopDue(now)
 		if !due {
 			break
 		}
-		g := a.group
-		g.answer = nil
-		if len(a.sources) == 0 {
-			records = append(records, g.wholeRecord(mld.IsInclude, mld.IsExclude))
-		} else if wanted := a.sources.Where(g.filter.Wants); len(wanted) > 0 {
+		g, queried := a.group, a.sources
+		l.cancelAnswer(g)
+		l.work += workPerGroup + len(queried) + len(g.filter().Sources)/copiedPerWork
+		if len(queried) == 0 {
+			l.records = append(l.records, g.wholeRecord(mld.IsInclude, mld.IsExclude))
+		} else if wanted := queried.Where(g.filter().Wants); len(wanted) > 0 {
 			// IS_IN(A*B) in INCLUDE(A), and IS_IN(B-A) in EXCLUDE(A).
-			records = append(records, mld.Record{Type: mld.IsInclude, Group: g.address, Sources: wanted})
+			l.records = append(l.records, mld.Record{Type: mld.IsInclude, Group: g.address(), Sources: wanted})
 		}
 	}
-	return records
 }

@@ -1,7 +1,8 @@
 package listener
 
 import (
-	"maps"
+	"bytes"
+	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -26,94 +27,132 @@ func (l *Listener) reportChange(now deadline.Time, g *group, old filter.Filter) 
 		l.reportChangeV1(now, g, old)
 		return
 	}
-	a, b := old.Sources, g.filter.Sources
-	switch {
-	case !old.Exclude && !g.filter.Exclude: // INCLUDE(A) to INCLUDE(B)
-		l.scheduleSources(g, b.Minus(a)) // ALLOW(B-A)
-		l.scheduleSources(g, a.Minus(b)) // BLOCK(A-B)
-	case old.Exclude && g.filter.Exclude: // EXCLUDE(A) to EXCLUDE(B)
-		l.scheduleSources(g, a.Minus(b)) // ALLOW(A-B)
-		l.scheduleSources(g, b.Minus(a)) // BLOCK(B-A)
-	case g.filter.Exclude: // INCLUDE(A) to EXCLUDE(B)
-		l.scheduleFilterMode(g) // TO_EX(B)
-	default: // EXCLUDE(A) to INCLUDE(B)
-		l.scheduleFilterMode(g) // TO_IN(B)
+	if old.Exclude == g.exclude {
+		// INCLUDE(A) to INCLUDE(B) sends ALLOW(B-A) and BLOCK(A-B).
+		// EXCLUDE(A) to EXCLUDE(B) sends ALLOW(A-B) and BLOCK(B-A).
+		l.scheduleSources(g, old.Sources, g.filter().Sources)
+	} else {
+		// TO_EX(B) or TO_IN(B) carries the whole list, so changes to the old list are dropped.
+		g.modeChangesLeft = l.transmissions()
+		l.setSourceChanges(g, nil)
 	}
 	l.changes.Set(g, now)
 }
 
-// scheduleSources puts sources into the next [Robustness Variable] reports. Each
-// goes into ALLOW or BLOCK according to the filter at the time of sending.
-func (l *Listener) scheduleSources(g *group, sources filter.Set) {
-	if g.sourceChangesLeft == nil {
-		g.sourceChangesLeft = map[netip.Addr]int{}
-	}
-	for _, source := range sources {
-		g.sourceChangesLeft[source] = l.timers.Robustness
-	}
+// sourceChange is a source's retransmission state (RFC 3810 §6.1).
+type sourceChange struct {
+	source [16]byte
+	left   uint8
+	listed bool // it came into the filter's list, and did not drop out of it
 }
 
-// scheduleFilterMode puts a Filter Mode Change Record into the next [Robustness
-// Variable] reports. It carries the whole list, so changes to the old list are dropped.
-func (l *Listener) scheduleFilterMode(g *group) {
-	g.modeChangesLeft, g.sourceChangesLeft = l.timers.Robustness, nil
+// transmissions returns how many reports state each change: the Robustness Variable.
+func (l *Listener) transmissions() uint8 { return uint8(min(l.timers.Robustness, math.MaxUint8)) }
+
+// scheduleSources puts the sources that are in just one of two lists into the next reports.
+func (l *Listener) scheduleSources(g *group, a, b filter.Set) {
+	var changes []sourceChange
+	earlier := g.read().changes
+	add := func(source netip.Addr, listed bool) {
+		key := source.As16()
+		n, replaced := slices.BinarySearchFunc(earlier, key, func(c sourceChange, key [16]byte) int { return bytes.Compare(c.source[:], key[:]) })
+		changes = append(append(changes, earlier[:n]...), sourceChange{key, l.transmissions(), listed})
+		if earlier = earlier[n:]; replaced {
+			earlier = earlier[1:]
+		}
+		l.work++
+	}
+	for len(a) > 0 || len(b) > 0 {
+		switch {
+		case len(a) > 0 && len(b) > 0 && a[0] == b[0]:
+			a, b = a[1:], b[1:]
+		case len(b) == 0 || len(a) > 0 && a[0].Less(b[0]):
+			add(a[0], false)
+			a = a[1:]
+		default:
+			add(b[0], true)
+			b = b[1:]
+		}
+	}
+	l.setSourceChanges(g, slices.Concat(changes, earlier))
 }
 
-// changesV2 returns the State Change Records that are due.
-func (l *Listener) changesV2(now deadline.Time) (records []mld.Record) {
-	if l.NextChange() > now {
-		return nil
+func (l *Listener) setSourceChanges(g *group, changes []sourceChange) {
+	l.work += len(changes) / copiedPerWork
+	l.droppedSources += countDropped(changes) - countDropped(g.read().changes)
+	g.edit(func(d detail) detail { d.changes = changes; return d })
+}
+
+func countDropped(changes []sourceChange) (dropped int) {
+	for n := range changes {
+		if !changes[n].listed {
+			dropped++
+		}
+	}
+	return dropped
+}
+
+// addChangesV2 adds the State Change Records that are due.
+func (l *Listener) addChangesV2(now deadline.Time) {
+	if l.nextInLine() > now {
+		return
 	}
 	// All groups get the same delay, so that their retransmissions share packets too.
 	repeatAt := now.Add(l.repeatDelay(unsolicitedIntervalV2))
 	for room := changeBurst * mld.ReportRoom(l.mtu); room > 0; {
 		g, due := l.changes.PopDue(now)
 		if !due {
-			return records
+			return
 		}
-		for _, record := range g.takeChangeRecords() {
-			records = append(records, record)
+		l.catchUp(now, g)
+		first := len(l.records)
+		l.addChangeRecords(g)
+		for _, record := range l.records[first:] {
 			room -= mld.RecordSize(len(record.Sources))
 		}
-		if g.modeChangesLeft > 0 || len(g.sourceChangesLeft) > 0 {
+		if g.owesChanges() {
 			l.changes.Set(g, repeatAt)
 		}
 		l.forgetIfDone(g)
 	}
 	l.changesRest = now.Add(changeRest)
-	return records
 }
 
-// takeChangeRecords builds one transmission, and counts it off.
-func (g *group) takeChangeRecords() (records []mld.Record) {
-	changed := filter.NewSet(slices.Collect(maps.Keys(g.sourceChangesLeft))...)
-	// A Filter Mode Change Record states every source, so it counts for them too.
-	for _, source := range changed {
-		if g.sourceChangesLeft[source]--; g.sourceChangesLeft[source] == 0 {
-			delete(g.sourceChangesLeft, source)
+// addChangeRecords builds one transmission, and counts it off.
+func (l *Listener) addChangeRecords(g *group) {
+	var (
+		allowed, blocked []netip.Addr
+		kept             []sourceChange
+	)
+	for _, c := range g.read().changes {
+		if c.listed != g.exclude {
+			allowed = append(allowed, netip.AddrFrom16(c.source))
+		} else {
+			blocked = append(blocked, netip.AddrFrom16(c.source))
+		}
+		if c.left--; c.left > 0 {
+			kept = append(kept, c)
 		}
 	}
-	if len(g.sourceChangesLeft) == 0 {
-		g.sourceChangesLeft = nil
-	}
-	if g.modeChangesLeft > 0 {
+	l.work += len(allowed) + len(blocked)
+	l.setSourceChanges(g, slices.Clone(kept))
+	if g.modeChangesLeft > 0 { // that record states every source, so it counts for them too
 		g.modeChangesLeft--
-		return []mld.Record{g.wholeRecord(mld.ToInclude, mld.ToExclude)}
+		l.records = append(l.records, g.wholeRecord(mld.ToInclude, mld.ToExclude))
+		return
 	}
-	allowed := changed.Where(g.filter.Wants)
 	if len(allowed) > 0 {
-		records = append(records, mld.Record{Type: mld.Allow, Group: g.address, Sources: allowed})
+		l.records = append(l.records, mld.Record{Type: mld.Allow, Group: g.address(), Sources: allowed})
 	}
-	if blocked := changed.Minus(allowed); len(blocked) > 0 {
-		records = append(records, mld.Record{Type: mld.Block, Group: g.address, Sources: blocked})
+	if len(blocked) > 0 {
+		l.records = append(l.records, mld.Record{Type: mld.Block, Group: g.address(), Sources: blocked})
 	}
-	return records
 }
 
 // wholeRecord states the group's filter, in the type that fits its mode.
 func (g *group) wholeRecord(include, exclude mld.RecordType) mld.Record {
-	record := mld.Record{Type: include, Group: g.address, Sources: g.filter.Sources}
-	if g.filter.Exclude {
+	record := mld.Record{Type: include, Group: g.address(), Sources: g.filter().Sources}
+	if g.exclude {
 		record.Type = exclude
 	}
 	return record

@@ -105,8 +105,8 @@ func (l *fuzzedLink) step(action, who, argument byte) {
 			l.t.Fatal(err)
 		}
 	case 2:
-		l.host.Close(l.now, s.socket)
 		for _, s.group = range fuzzedGroups {
+			l.host.Relay(l.now, s.socket, s.group, none)
 			delete(l.sockets, s)
 		}
 	case 3:

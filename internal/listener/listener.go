@@ -4,14 +4,11 @@ package listener
 
 import (
 	"cmp"
-	"container/list"
 	"math/rand/v2"
-	"net/netip"
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/mld"
-	"github.com/mld-agent/mld-agent/internal/mld/filter"
 )
 
 // Default Unsolicited Report Intervals (RFC 2710 §7.10, RFC 3810 §9.11).
@@ -20,8 +17,8 @@ const (
 	unsolicitedIntervalV2 = time.Second
 )
 
-// answersPerAdvance bounds the work of one Advance.
-const answersPerAdvance = 512
+// messagesPerAdvance bounds what one Advance sends.
+const messagesPerAdvance = 32
 
 // Config holds a listener's settings.
 type Config struct {
@@ -50,14 +47,15 @@ type Listener struct {
 	mtu    int
 
 	started      bool
+	closed       bool          // by CloseAll
 	olderQuerier deadline.Time // the Older Version Querier Present timer; Never if stopped
 
 	// groups keeps a group after its last socket has gone, until the leave has been reported.
-	groups   map[netip.Addr]*group
+	groups   index
 	listened int // the groups that some socket listens to
 	// reportable lines up the groups that are listened to and reportable. The
 	// answer to a General Query takes them from the front to the back.
-	reportable        list.List
+	reportable        line
 	reportableSources int
 
 	changes     deadline.Queue[*group] // when to send each State Change Report
@@ -65,13 +63,25 @@ type Listener struct {
 	answers     deadline.Queue[*answer]
 	general     generalAnswer
 	lastAsked   deadline.Time // of the last General Query, or of whatever stood in for one
+
+	answerEpoch    uint32 // counts the times that all answers were cancelled
+	queriedSources int    // that the answers record
+	droppedSources int    // that only a pending State Change Report still names
+
+	sweep sweep
+	work  int
+
+	// While reports keep coming, their buffers are used again.
+	records  []mld.Record
+	messages []mld.Message
+	outbox   []mld.Message // the part of messages that is yet to be sent
 }
 
 // New returns a listener without groups.
 func New(config Config, random *rand.Rand) *Listener {
 	return &Listener{
 		config: config, random: random, timers: config.Timers,
-		olderQuerier: deadline.Never, groups: map[netip.Addr]*group{},
+		olderQuerier: deadline.Never, sweep: sweep{answerBy: deadline.Never},
 	}
 }
 
@@ -107,23 +117,23 @@ func (l *Listener) Start(now deadline.Time) {
 	l.expireOlderQuerier(now)
 	l.cancelTimers()
 	l.started, l.lastAsked = true, now
-	for g := range l.eachReportable() {
-		l.reportChange(now, g, filter.Filter{})
-	}
+	l.sweep.announce = true
+	l.advanceSweep(now)
 }
 
 // Stop silences the listener. It keeps its sockets' filters.
 func (l *Listener) Stop() {
 	l.cancelTimers()
 	l.started = false
+	l.advanceSweep(0) // it sets no timer now
 }
 
 // Receive takes a message that has passed the receive checks.
 func (l *Listener) Receive(now deadline.Time, message *mld.Message) {
 	switch {
-	case !l.started:
+	case !l.started || l.closed:
 	case message.Type == mld.ReportV1:
-		l.hearReportV1(message.Group)
+		l.hearReportV1(now, message.Group)
 	case message.Type.IsQuery():
 		l.hearQuery(now, message)
 	}
@@ -138,9 +148,15 @@ func (l *Listener) hearQuery(now deadline.Time, query *mld.Message) {
 		if l.Version() == mld.V2 {
 			l.cancelTimers()
 		}
-		l.olderQuerier = now.Add(l.timers.ListeningInterval()) // RFC 3810 §9.12
+		l.olderQuerier = now.Add(l.olderQuerierTimeout())
 	}
 	l.scheduleAnswers(now, query)
+}
+
+// olderQuerierTimeout is that of RFC 3810 §9.12, with a bound. Its timers come from an MLDv2
+// query, which says nothing about the MLDv1 querier, and a stray one can state 61 hours.
+func (l *Listener) olderQuerierTimeout() time.Duration {
+	return min(l.timers.ListeningInterval(), max(l.config.Timers.ListeningInterval(), mld.DefaultTimers().ListeningInterval()))
 }
 
 func (l *Listener) scheduleAnswers(now deadline.Time, query *mld.Message) {
@@ -160,13 +176,7 @@ func (l *Listener) expireOlderQuerier(now deadline.Time) {
 		return
 	}
 	l.olderQuerier = deadline.Never
-	for g := range l.eachReportable() {
-		l.cancelAnswer(g)
-	}
-	// A join or leave still in line has never been sent, so it goes out in MLDv2.
-	for g := range l.changes.All() {
-		g.modeChangesLeft = l.timers.Robustness
-	}
+	l.cancelAnswers()
 }
 
 // Next returns when Advance has work to do.
@@ -176,37 +186,82 @@ func (l *Listener) Next() deadline.Time {
 
 // nextRepeat returns when every group is to be reported, unless a query asks first.
 func (l *Listener) nextRepeat() deadline.Time {
-	if !l.started || l.config.RepeatInterval == 0 {
+	if !l.started || l.closed || l.config.RepeatInterval == 0 {
 		return deadline.Never
 	}
 	return l.lastAsked.Add(l.config.RepeatInterval)
 }
 
 // NextChange returns when a join or leave is next reported, or Never once all have been.
-func (l *Listener) NextChange() deadline.Time { return max(l.changes.Next(), l.changesRest) }
+func (l *Listener) NextChange() deadline.Time {
+	if l.sweep.isRunning() || len(l.outbox) > 0 {
+		return deadline.AtOnce
+	}
+	return l.nextInLine()
+}
 
-// Advance returns the messages to send now. If they are many it stops early,
-// and Next tells when to go on.
+func (l *Listener) nextInLine() deadline.Time { return max(l.changes.Next(), l.changesRest) }
+
+// TakeWork returns the work that was done since the last call.
+func (l *Listener) TakeWork() (work int) {
+	work, l.work = l.work, 0
+	return work
+}
+
+// Advance returns the messages to send now, which hold until it is called again.
+// If they are many it stops early, and Next tells when to go on.
 func (l *Listener) Advance(now deadline.Time) []mld.Message {
 	l.expireOlderQuerier(now)
 	if l.nextRepeat() <= now {
 		l.scheduleAnswers(now, &mld.Message{MaxResponseDelay: l.config.RepeatInterval / 10})
 	}
-	if l.Version() == mld.V1 {
-		return l.appendReportsV1(l.changesV1(now), now)
+	l.advanceSweep(now)
+	if len(l.outbox) == 0 {
+		l.fillOutbox(now)
 	}
-	messages := mld.AppendReports(nil, l.changesV2(now), l.mtu)
-	return mld.AppendReports(messages, append(l.generalRecords(now), l.specificRecords(now)...), l.mtu)
+	due := l.outbox[:min(len(l.outbox), messagesPerAdvance)]
+	if l.outbox = l.outbox[len(due):]; len(l.outbox) == 0 {
+		l.outbox = nil
+	}
+	if l.changes.Len() == 0 && l.general.owed == 0 {
+		l.records, l.messages = nil, nil
+	}
+	return due
 }
 
-// cancelTimers drops all pending answers and retransmissions (RFC 3810 §8.2.1).
-func (l *Listener) cancelTimers() {
-	l.general = generalAnswer{}
-	for _, g := range l.groups {
-		l.cancelAnswer(g)
-		l.changes.Remove(g)
-		g.modeChangesLeft, g.sourceChangesLeft = 0, nil
-		l.forgetIfDone(g)
+func (l *Listener) fillOutbox(now deadline.Time) {
+	clear(l.records)
+	clear(l.messages)
+	l.records, l.messages = l.records[:0], l.messages[:0]
+	if l.Version() == mld.V1 {
+		l.addChangesV1(now)
+		l.addAnswersV1(now)
+	} else {
+		l.addChangesV2(now)
+		changes := len(l.records)
+		l.addGeneralAnswer(now)
+		l.addSpecificAnswers(now)
+		l.pack(l.records[:changes])
+		l.pack(l.records[changes:])
+	}
+	l.outbox = l.messages
+}
+
+// pack makes reports of records. They share its list, since copies would leave more garbage than the groups are large.
+func (l *Listener) pack(records []mld.Record) {
+	for len(records) > 0 {
+		fit := 0
+		for room := mld.ReportRoom(l.mtu); fit < len(records); fit++ {
+			if room -= mld.RecordSize(len(records[fit].Sources)); room < 0 {
+				break
+			}
+		}
+		if fit > 0 {
+			l.messages = append(l.messages, mld.Message{Type: mld.ReportV2, Records: records[:fit:fit]})
+		} else {
+			l.messages = mld.AppendReports(l.messages, records[:1], l.mtu) // it splits or cuts the record
+		}
+		records = records[max(fit, 1):]
 	}
 }
 

@@ -147,3 +147,51 @@ func TestManyGroupsInVersion1(t *testing.T) {
 	}
 	r.end()
 }
+
+func TestAFloodOfVersion1QueriesStarvesNoGroup(t *testing.T) {
+	t.Parallel()
+	r, groups := crowdedRig(t)
+	r.settle()
+	for range 200 {
+		if r.queryV1(general, 10*sec); len(r.Advance(r.clock())) > 0 {
+			t.Fatal("an answer without a delay")
+		}
+	}
+	// What the sweep has not reached by now, it could no longer spread.
+	r.now += 5 * sec
+	sent := r.take(5 * sec)
+	wantCovered(t, sent, groups, 20*sec, 30*sec)
+	if late := len(sent) - slices.IndexFunc(sent, func(m sentMessage) bool { return m.at > 25*sec }); late > manyGroups*6/10 {
+		t.Fatalf("%d answers fall into the second half", late)
+	}
+}
+
+func TestQueriedSourcesAreBoundedOverAllGroups(t *testing.T) {
+	r, groups, queried := newRig(t), sequence("ff1e::1:0", 1000), sequence("2001:db8::1", 80)
+	for _, group := range groups {
+		r.listenTo(1, group, filter.Any)
+	}
+	r.settle()
+	for _, group := range groups {
+		r.query(group, sec, queried...)
+	}
+	sent, recorded := r.take(sec), 0
+	for _, m := range sent {
+		for _, record := range m.Records {
+			recorded += len(record.Sources)
+		}
+	}
+	if wantCovered(t, sent, groups, 20*sec, 21*sec); recorded == 0 || recorded > 1<<14 {
+		t.Fatalf("%d sources were recorded", recorded)
+	}
+}
+
+func TestOneSocketsChangeDoesNotReadTheOthers(t *testing.T) {
+	r, list := newRig(t), sequence("2001:db8::1", 200)
+	for n := range 4000 {
+		r.listenTo(listener.Socket(n), groupG, filter.Filter{Exclude: n%2 == 0, Sources: list[n%100:][:100]})
+		if work := r.TakeWork(); work > 1000 {
+			t.Fatalf("socket %d took %d of work", n, work)
+		}
+	}
+}

@@ -1,10 +1,8 @@
 package listener
 
 import (
-	"container/list"
 	"errors"
 	"fmt"
-	"iter"
 	"net/netip"
 	"slices"
 
@@ -18,27 +16,6 @@ var ErrLimit = errors.New("limit exceeded")
 
 // Socket tells apart those who ask to listen (RFC 3810 §3).
 type Socket uint64
-
-type group struct {
-	deadline.Position // in Listener.changes
-
-	address    netip.Addr
-	sockets    []socketFilter
-	filter     filter.Filter // the merge of the sockets' (RFC 3810 §4.2)
-	reportable *list.Element // in Listener.reportable
-
-	// Retransmission state (RFC 3810 §6.1).
-	modeChangesLeft   int
-	sourceChangesLeft map[netip.Addr]int
-
-	answer       *answer // nil unless a delay timer runs
-	reportedLast bool    // the flag of RFC 2710 §5
-}
-
-type socketFilter struct {
-	socket Socket
-	filter filter.Filter
-}
 
 // Listen is IPv6MulticastListen (RFC 3810 §3): it replaces a socket's filter
 // for a group. The zero filter leaves. After an error nothing has changed.
@@ -64,124 +41,115 @@ func (l *Listener) Listen(now deadline.Time, socket Socket, address netip.Addr, 
 // Relay is Listen without the checks, for a filter that a router has already
 // checked and counted against its own limits.
 func (l *Listener) Relay(now deadline.Time, socket Socket, address netip.Addr, f filter.Filter) {
-	g := l.groups[address]
+	l.expireOlderQuerier(now)
+	g := l.find(now, address.As16())
 	if g == nil {
 		if f.IsNone() {
 			return
 		}
-		g = &group{address: address}
-		l.groups[address] = g
+		g = &group{key: address.As16(), epoch: l.sweep.epoch, asked: l.sweep.asked}
+		l.groups.add(g)
 	}
-	g.sockets = slices.DeleteFunc(g.sockets, func(s socketFilter) bool { return s.socket == socket })
-	if !f.IsNone() {
-		g.sockets = append(g.sockets, socketFilter{socket, f})
-	}
-	l.merge(now, g)
-}
-
-// Close leaves every group of a socket.
-func (l *Listener) Close(now deadline.Time, socket Socket) {
-	l.closeWhere(now, func(s socketFilter) bool { return s.socket == socket })
-}
-
-// CloseAll leaves every group.
-func (l *Listener) CloseAll(now deadline.Time) {
-	l.closeWhere(now, func(socketFilter) bool { return true })
-}
-
-// Restrict replaces each socket's filter with the part that is permitted.
-func (l *Listener) Restrict(now deadline.Time, permitted func(group netip.Addr, f filter.Filter) filter.Filter) {
-	for _, g := range l.groups {
-		for n := range g.sockets {
-			g.sockets[n].filter = permitted(g.address, g.sockets[n].filter)
-		}
-		g.sockets = slices.DeleteFunc(g.sockets, func(s socketFilter) bool { return s.filter.IsNone() })
-		l.merge(now, g)
-	}
-}
-
-func (l *Listener) closeWhere(now deadline.Time, closed func(socketFilter) bool) {
-	for _, g := range l.groups {
-		if slices.ContainsFunc(g.sockets, closed) {
-			g.sockets = slices.DeleteFunc(g.sockets, closed)
-			l.merge(now, g)
-		}
-	}
-}
-
-// merge derives a group's interface state from its sockets, and reports a change.
-func (l *Listener) merge(now deadline.Time, g *group) {
-	l.expireOlderQuerier(now)
-	old := g.filter
-	g.filter = filter.Filter{}
-	for _, s := range g.sockets {
-		g.filter = g.filter.Merge(s.filter)
-	}
-	if !old.IsNone() {
-		l.listened--
-	}
-	if !g.filter.IsNone() {
-		l.listened++
-	}
-	if mld.IsReportable(g.address) && !g.filter.Equal(old) {
-		l.reportableSources += len(g.filter.Sources) - len(old.Sources)
-		switch {
-		case old.IsNone():
-			// Until another is heard, this may be the only listener that routers know of.
-			g.reportable, g.reportedLast = l.reportable.PushBack(g), true
-		case g.filter.IsNone():
-			l.reportable.Remove(g.reportable)
-			g.reportable = nil
-			l.cancelAnswer(g)
-		}
-		if l.started {
-			l.reportChange(now, g, old)
-		}
+	l.work += len(f.Sources)
+	f.Sources = slices.Clone(f.Sources) // without the spare room that the caller's list may have
+	switch s := g.read().shared; {
+	case s != nil:
+		l.share(now, g, s, socket, f)
+	case g.owner == socket || g.filter().IsNone():
+		g.owner = socket
+		l.setFilter(now, g, f, nil)
+	case !f.IsNone():
+		s = &shared{}
+		s.set(g.owner, g.filter())
+		l.share(now, g, s, socket, f)
 	}
 	l.forgetIfDone(g)
 }
 
+// share replaces one filter among several.
+func (l *Listener) share(now deadline.Time, g *group, s *shared, socket Socket, f filter.Filter) {
+	old := s.set(socket, f)
+	if l.work += len(old.Sources); old.Equal(f) {
+		return
+	}
+	l.work += (len(s.sockets) + len(s.included.sources) + len(s.excluded.sources)) / copiedPerWork
+	if len(s.sockets) > 1 {
+		l.setFilter(now, g, s.merged(), s)
+		return
+	}
+	g.owner = s.sockets[0].socket
+	l.setFilter(now, g, s.sockets[0].filter, nil)
+}
+
+// CloseAll leaves every group, for good. If they are many, Advance does the rest.
+func (l *Listener) CloseAll(now deadline.Time) {
+	l.expireOlderQuerier(now)
+	l.closed = true
+	l.cancelAnswers()
+	l.advanceSweep(now)
+}
+
+// setFilter gives a group its interface state, and reports a change.
+func (l *Listener) setFilter(now deadline.Time, g *group, f filter.Filter, s *shared) {
+	old := g.filter()
+	g.exclude = f.Exclude
+	g.edit(func(d detail) detail { d.sources, d.shared = f.Sources, s; return d })
+	if !old.IsNone() {
+		l.listened--
+	}
+	if !f.IsNone() {
+		l.listened++
+	}
+	if !mld.IsReportable(g.address()) || f.Equal(old) {
+		return
+	}
+	l.reportableSources += len(f.Sources) - len(old.Sources)
+	switch {
+	case old.IsNone():
+		l.reportable.pushBack(g)
+		g.reportedLast = true // until another is heard, this may be the only listener that routers know of
+	case f.IsNone():
+		l.reportable.remove(g)
+		l.cancelAnswer(g)
+	}
+	if l.started {
+		l.reportChange(now, g, old)
+	}
+}
+
 func (l *Listener) forgetIfDone(g *group) {
-	if g.filter.IsNone() && g.modeChangesLeft == 0 && len(g.sourceChangesLeft) == 0 {
-		delete(l.groups, g.address)
+	if g.filter().IsNone() && !g.owesChanges() {
+		l.groups.remove(g)
 		l.changes.Remove(g)
 	}
 }
 
-func (l *Listener) eachReportable() iter.Seq[*group] {
-	return func(yield func(*group) bool) {
-		for e := l.reportable.Front(); e != nil; e = e.Next() {
-			if !yield(groupAt(e)) {
-				return
-			}
-		}
-	}
-}
-
-func groupAt(e *list.Element) *group {
-	g, _ := e.Value.(*group)
-	return g
-}
-
 // Len returns the number of groups that are reported.
-func (l *Listener) Len() int { return l.reportable.Len() }
+func (l *Listener) Len() int { return l.reportable.size }
+
+// Leaving returns how many groups and sources are kept only until their leave has been repeated.
+func (l *Listener) Leaving() (groups, sources int) {
+	return len(l.groups.all) - l.listened, l.droppedSources
+}
 
 // IsIdle reports whether the listener holds nothing and owes no report.
-func (l *Listener) IsIdle() bool { return len(l.groups) == 0 }
+func (l *Listener) IsIdle() bool { return len(l.groups.all) == 0 && len(l.outbox) == 0 }
 
 // Addresses returns the groups that are reported, unsorted.
 func (l *Listener) Addresses() []netip.Addr {
-	addresses := make([]netip.Addr, 0, l.reportable.Len())
-	for g := range l.eachReportable() {
-		addresses = append(addresses, g.address)
+	addresses := make([]netip.Addr, 0, l.reportable.size)
+	for _, g := range l.groups.all {
+		if g.isInLine() {
+			addresses = append(addresses, g.address())
+		}
 	}
 	return addresses
 }
 
 // Filter returns the interface's filter for a group.
 func (l *Listener) Filter(address netip.Addr) filter.Filter {
-	if g := l.groups[address]; g != nil {
-		return g.filter
+	if g := l.groups.get(address.As16()); g != nil {
+		return g.filter()
 	}
 	return filter.Filter{}
 }

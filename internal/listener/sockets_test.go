@@ -40,9 +40,9 @@ func TestSocketsMerge(t *testing.T) {
 	}
 }
 
-func TestCloseLeavesOnlyItsOwnGroups(t *testing.T) {
+func TestASocketLeavesOnlyItsOwnGroups(t *testing.T) {
 	r := newRig(t).listen(filter.Any).listenTo(1, groupH, filter.Any).listenTo(2, groupG, include("a")).settle()
-	r.Close(r.clock(), 1)
+	r.listen(none).listenTo(1, groupH, none)
 	r.atOnce("TO_IN()@ff1e::2 TO_IN(a)").settle()
 	if got := r.Addresses(); r.Len() != 1 || !slices.Equal(got, []netip.Addr{groupG}) {
 		t.Fatalf("%d groups: %v", r.Len(), got)

@@ -84,3 +84,8 @@ func TestChangesAtTheReturnAreNotLost(t *testing.T) {
 	r.Start(r.clock())
 	r.atOnce("ALLOW(a)").within(sec, "ALLOW(a)").end()
 }
+
+func TestAStrayQueryDoesNotPinVersion1(t *testing.T) {
+	r := newRig(t).hear(mld.Message{Type: mld.QueryV2, Robustness: 7, QueryInterval: 31744 * sec})
+	r.queryV1(general, sec).run(260*sec - 1).wantVersion(mld.V1).run(1).wantVersion(mld.V2).end()
+}

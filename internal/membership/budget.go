@@ -15,9 +15,9 @@ const (
 	listedCost   = 48 // for each source in a listener's filter
 	mapEntryCost = 56
 	lineCost     = 104
-	// What a proxy's upstream holds for a group, and for each of its sources.
-	RelayedGroupCost  = 240
-	RelayedSourceCost = 96
+	// What a proxy's upstream holds for a group, and for each of its sources, with every timer running.
+	RelayedGroupCost  = 320
+	RelayedSourceCost = 80
 )
 
 // maxDebt bounds the overdrafts that have not been made up for yet.

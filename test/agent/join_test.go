@@ -4,11 +4,17 @@ package agent_test
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
+	"github.com/mld-agent/mld-agent/client"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
@@ -149,5 +155,63 @@ func TestAgentAndKernelDoNotCancelEachOther(t *testing.T) {
 				r.waitFilter(address, "none")
 			}
 		})
+	}
+}
+
+func TestJoinExitsWhenAReloadCostsItAJoin(t *testing.T) {
+	t.Parallel()
+	const before = "interfaces: [{name: lan7}]"
+	for after, cause := range map[string]string{
+		"interfaces: [{name: lan7, deny: [{groups: [" + group + "]}]}]":      "ended the join of " + group + " on lan7: the interface's allow and deny lists",
+		"interfaces: [{name: lan7, deny: [{sources: ['" + sourceA + "']}]}]": "narrowed the join of " + group,
+		"upstreams: [{name: lan7}]":                                          "has changed its role",
+		"interfaces: [{name: lan8}]":                                         "does not run on that interface",
+	} {
+		file, ns := harness.WriteConfig(t, before), harness.Namespace(t)
+		agent := start(t, ns, file.Flag())
+		join := harness.Start(t, ns, harness.Binary(t), "join", "--socket", agent.Socket, "lan7", group, "--include", sourceA+","+sourceB)
+		join.WaitLog("joined " + group)
+		file.Reload(agent, after)
+		harness.WantFailure(t, join, 1, cause)
+	}
+}
+
+func TestEverySocketLearnsOfALossAndKeepsItsOtherJoins(t *testing.T) {
+	t.Parallel()
+	file := harness.WriteConfig(t, "")
+	r := newJoinRig(t, 2, file.Flag())
+	agent, err := client.New(r.agent.Socket)
+	harness.Check(t, err)
+	defer agent.Close()
+	losses := make(chan client.LostJoin, 1)
+	open := func(lost func(client.LostJoin), groups ...string) *client.Socket {
+		socket, err := agent.OpenSocket(t.Context())
+		harness.Check(t, err)
+		socket.OnLoss(lost)
+		for _, address := range groups {
+			harness.Check(t, socket.Join("wan0", netip.MustParseAddr(address)))
+		}
+		return socket
+	}
+	open(func(loss client.LostJoin) { losses <- loss }, group, "ff1e::a")
+	unasking, emptied := open(nil, group, "ff1e::b"), open(nil, group)
+	r.waitFilter(group, "exclude []")
+
+	file.Reload(r.agent, "defaults: {deny: [{groups: ["+group+"]}]}")
+	if loss := <-losses; loss.Group.String() != group || loss.Interface != "wan0" || status.Code(loss.Cause) != codes.PermissionDenied {
+		t.Errorf("the loss is %+v", loss)
+	}
+	if err := emptied.Wait(); status.Code(err) != codes.PermissionDenied {
+		t.Errorf("the socket without joins ended with %v", err)
+	}
+	var warning string
+	unasking.OnWarning(func(text string) { warning = text })
+	harness.Check(t, unasking.Join("wan0", netip.MustParseAddr("ff1e::c")))
+	if !strings.Contains(warning, "ended the join of "+group) {
+		t.Errorf("the warning is %q", warning)
+	}
+	r.waitFilter(group, "none")
+	for _, kept := range []string{"ff1e::a", "ff1e::b", "ff1e::c"} {
+		r.waitFilter(kept, "exclude []")
 	}
 }

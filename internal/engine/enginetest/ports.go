@@ -3,6 +3,7 @@ package enginetest
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
@@ -74,7 +75,9 @@ func (p *Ports) Send(index int, from netip.Addr, message *mld.Message) error {
 		return port.TooBigError{MTU: p.MTU}
 	}
 	if p.SendErr == nil {
-		p.Sent = append(p.Sent, Sent{time.Duration(*p.now), index, from, *message})
+		sent := Sent{time.Duration(*p.now), index, from, *message}
+		sent.Records = slices.Clone(sent.Records) // the sender uses its buffer again
+		p.Sent = append(p.Sent, sent)
 	}
 	return p.SendErr
 }

@@ -238,7 +238,8 @@ func (l *Loop) Run(ctx context.Context, timers Timers) error {
 		expected := max(now, min(next, l.polledAt))
 		now = l.serveInputs()
 		// A timer runs only after a poll that follows its time, so that an answer which came in time is read first.
-		if !l.isCatchingUp(now, expected) && timers.Next() <= l.polledAt {
+		// None runs after the stop, which closes clients' streams: a graceful restart must not send their leaves.
+		if !l.isCatchingUp(now, expected) && timers.Next() <= l.polledAt && ctx.Err() == nil {
 			timers.Advance(now)
 		}
 	}

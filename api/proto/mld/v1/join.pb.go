@@ -32,7 +32,11 @@ type JoinRequest struct {
 	// EXCLUDE without sources joins from any source.
 	Mode FilterMode `protobuf:"varint,3,opt,name=mode,proto3,enum=mld.v1.FilterMode" json:"mode,omitempty"`
 	// The sources to include or exclude: at most 1,024, unless the agent is set otherwise.
-	Sources       []string `protobuf:"bytes,4,rep,name=sources,proto3" json:"sources,omitempty"`
+	Sources []string `protobuf:"bytes,4,rep,name=sources,proto3" json:"sources,omitempty"`
+	// Asks, from now on, for a response with `lost` whenever a reload ends or narrows
+	// one of the stream's joins. A stream that has not asked is told in the warning of
+	// its next answer, or ends with the cause if it has no join left.
+	ReportLosses  bool `protobuf:"varint,5,opt,name=report_losses,json=reportLosses,proto3" json:"report_losses,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -95,7 +99,15 @@ func (x *JoinRequest) GetSources() []string {
 	return nil
 }
 
-// JoinResponse answers one request, in order. A refused request changes nothing,
+func (x *JoinRequest) GetReportLosses() bool {
+	if x != nil {
+		return x.ReportLosses
+	}
+	return false
+}
+
+// JoinResponse answers one request, in order, unless it has `lost`.
+// A refused request changes nothing,
 // and the stream and its other joins go on.
 type JoinResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -106,7 +118,11 @@ type JoinResponse struct {
 	// Why the request was refused, for people to read.
 	Error string `protobuf:"bytes,2,opt,name=error,proto3" json:"error,omitempty"`
 	// Why a request that is in force may not bring its stream, for people to read.
-	Warning       string `protobuf:"bytes,3,opt,name=warning,proto3" json:"warning,omitempty"`
+	Warning string `protobuf:"bytes,3,opt,name=warning,proto3" json:"warning,omitempty"`
+	// Set if this answers no request, but names a join that a reload has ended or
+	// narrowed, with the filter that is left of it. The code is then PERMISSION_DENIED
+	// for a policy, NOT_FOUND for a removed interface or ABORTED for a changed role.
+	Lost          *Join `protobuf:"bytes,4,opt,name=lost,proto3" json:"lost,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -160,6 +176,13 @@ func (x *JoinResponse) GetWarning() string {
 		return x.Warning
 	}
 	return ""
+}
+
+func (x *JoinResponse) GetLost() *Join {
+	if x != nil {
+		return x.Lost
+	}
+	return nil
 }
 
 // Join is what an interface asks of the network for one group: the merge of all
@@ -341,16 +364,18 @@ var File_mld_v1_join_proto protoreflect.FileDescriptor
 
 const file_mld_v1_join_proto_rawDesc = "" +
 	"\n" +
-	"\x11mld/v1/join.proto\x12\x06mld.v1\x1a\x12mld/v1/state.proto\"\x83\x01\n" +
+	"\x11mld/v1/join.proto\x12\x06mld.v1\x1a\x12mld/v1/state.proto\"\xa8\x01\n" +
 	"\vJoinRequest\x12\x1c\n" +
 	"\tinterface\x18\x01 \x01(\tR\tinterface\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12&\n" +
 	"\x04mode\x18\x03 \x01(\x0e2\x12.mld.v1.FilterModeR\x04mode\x12\x18\n" +
-	"\asources\x18\x04 \x03(\tR\asources\"R\n" +
+	"\asources\x18\x04 \x03(\tR\asources\x12#\n" +
+	"\rreport_losses\x18\x05 \x01(\bR\freportLosses\"t\n" +
 	"\fJoinResponse\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\rR\x04code\x12\x14\n" +
 	"\x05error\x18\x02 \x01(\tR\x05error\x12\x18\n" +
-	"\awarning\x18\x03 \x01(\tR\awarning\"|\n" +
+	"\awarning\x18\x03 \x01(\tR\awarning\x12 \n" +
+	"\x04lost\x18\x04 \x01(\v2\f.mld.v1.JoinR\x04lost\"|\n" +
 	"\x04Join\x12\x1c\n" +
 	"\tinterface\x18\x01 \x01(\tR\tinterface\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12&\n" +
@@ -387,13 +412,14 @@ var file_mld_v1_join_proto_goTypes = []any{
 }
 var file_mld_v1_join_proto_depIdxs = []int32{
 	5, // 0: mld.v1.JoinRequest.mode:type_name -> mld.v1.FilterMode
-	5, // 1: mld.v1.Join.mode:type_name -> mld.v1.FilterMode
-	2, // 2: mld.v1.ListJoinsResponse.joins:type_name -> mld.v1.Join
-	3, // [3:3] is the sub-list for method output_type
-	3, // [3:3] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+	2, // 1: mld.v1.JoinResponse.lost:type_name -> mld.v1.Join
+	5, // 2: mld.v1.Join.mode:type_name -> mld.v1.FilterMode
+	2, // 3: mld.v1.ListJoinsResponse.joins:type_name -> mld.v1.Join
+	4, // [4:4] is the sub-list for method output_type
+	4, // [4:4] is the sub-list for method input_type
+	4, // [4:4] is the sub-list for extension type_name
+	4, // [4:4] is the sub-list for extension extendee
+	0, // [0:4] is the sub-list for field type_name
 }
 
 func init() { file_mld_v1_join_proto_init() }
