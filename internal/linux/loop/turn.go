@@ -46,6 +46,13 @@ func (q *queue) push(s *source) {
 	q.last, s.queued = s, true
 }
 
+func (q *queue) pushFront(s *source) {
+	if q.isEmpty() {
+		q.last = s
+	}
+	q.first, s.next, s.queued = s, q.first, true
+}
+
 func (q *queue) pop() *source {
 	s := q.first
 	q.first, s.next, s.queued = s.next, nil, false
@@ -67,8 +74,8 @@ func (l *Loop) serveInputs() deadline.Time {
 	for end := now.Add(share); now < end && !l.quiet.isEmpty(); {
 		s := l.quiet.pop()
 		if now, busy = l.serve(s, now, quietShare); busy {
-			l.listenFor(s, 0) // or the busy ones would crowd the others out of a poll
-			l.busy.push(s)
+			l.listenFor(s, 0)   // or the busy ones would crowd the others out of a poll
+			l.busy.pushFront(s) // after a single burst, it is soon quiet again
 		}
 	}
 	for end := now.Add(share); now < end && !l.busy.isEmpty(); {
