@@ -30,18 +30,22 @@ var (
 func worstWorks() []Work {
 	const quickStart = "startup-query-count: 1, query-max-response-time: 1s" // fast leave waits for learning to end
 	oneLink, proxy, manyLinks := setting{busyLinks: 1}, setting{busyLinks: 1, proxy: true}, setting{busyLinks: linksToFillBudget}
+	immediate := setting{busyLinks: 1, defaults: "immediate-leave: true"}
 	return []Work{
 		oneLink.work("nothing", func(t *trial) { t.measure("idle", func() { t.sleep(2 * time.Second) }) }),
 		setting{busyLinks: 1, defaults: "fast-leave: true, " + quickStart}.work("fast-leave", leavesAmongListeners),
 		oneLink.work("sources", losesFullGroups(0)),
 		proxy.work("sources,proxy", losesFullGroups(maxSubscribers-2)),
 		oneLink.work("source-changes", changesFullGroups),
+		immediate.work("source-changes,immediate", changesFullGroups),
 		oneLink.work("filler,hosts=1", goesOnFilling(1)),
 		oneLink.work("filler,hosts=many", goesOnFilling(2*maxGroups)),
 		manyLinks.work("leave", leavesAll),
 		setting{busyLinks: linksToFillBudget, defaults: "query-interval: 6s, query-max-response-time: 1s"}.work("expiry", letsAllExpire),
 		manyLinks.work("querier", flapsQuerier),
 		oneLink.work("jumbo", sendsLargestPackets),
+		immediate.work("jumbo,immediate", sendsLargestPackets),
+		oneLink.work("addresses", changesAddresses),
 		setting{busyLinks: 400}.work("links", flapsLinks),
 		proxy.work("upstream", queriesUpstream),
 		setting{busyLinks: 4}.work("snapshots", stallsSnapshots),
@@ -49,6 +53,7 @@ func worstWorks() []Work {
 		manyLinks.work("reload", reloadsAll),
 		setting{busyLinks: linksToFillBudget, proxy: true}.work("reload,proxy", reloadsAll),
 		proxy.work("joins", closesJoinStreams),
+		proxy.work("joins,sources", sharesOneGroup),
 		setting{busyLinks: 4, proxy: true, defaults: "explicit-tracking: true"}.work("readers", readsAllAtOnce),
 	}
 }
@@ -225,6 +230,20 @@ func flapsLinks(t *trial) {
 	}
 	t.measure("down", func() { set("down", firstBusyLink) })
 	t.measure("up", func() { set("up", len(t.near)) })
+}
+
+// changesAddresses gives a link with a full table ever lower addresses to send from.
+func changesAddresses(t *trial) {
+	const addresses = 1000
+	t.fill(fullTable, maxGroups)
+	t.measure("add", func() {
+		for n := range addresses {
+			t.check(t.near[firstBusyLink].AddAddress(netip.PrefixFrom(load.Host(addresses-n), 64)))
+			if n == 0 {
+				t.check(t.near[firstBusyLink].RemoveAddress(netip.PrefixFrom(tester.DeviceAddress, 64)))
+			}
+		}
+	})
 }
 
 // queriesUpstream has a proxy answer for a full table at once, fall back to MLDv1, and lose and regain its upstream.

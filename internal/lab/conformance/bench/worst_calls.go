@@ -44,6 +44,7 @@ func (t *trial) clearBusyLinks() {
 func clearsAll(t *trial) {
 	t.fillBudget()
 	t.measure("clear", t.clearBusyLinks)
+	t.measure("statistics", func() { must(t.client.API().ClearStatistics(t.ctx, &mldv1.ClearStatisticsRequest{}))(t.run) })
 }
 
 // reloadsAll changes the timers, the tracking and the policy of every link, so that all groups are forbidden.
@@ -71,10 +72,24 @@ func closesJoinStreams(t *trial) {
 			}
 		}
 	})
-	t.measure("close", func() {
-		t.check(c.Close())
-		t.await("the streams to end", func() bool { return t.statistics().GetAgent().GetJoinStreams() == 0 })
+	t.measure("close", func() { t.hangUp(c) })
+}
+
+// sharesOneGroup has many streams join one group with the longest list of sources, which the agent must merge.
+func sharesOneGroup(t *trial) {
+	const streams = 250
+	c, group, sources := t.connect(), fullGroups.Group(0), sourceList(maxSources)
+	t.measure("open", func() {
+		for range streams {
+			t.check(must(c.OpenSocket(t.ctx))(t.run).JoinSources(linkName(upstreamLink), group, sources...))
+		}
 	})
+	t.measure("close", func() { t.hangUp(c) })
+}
+
+func (t *trial) hangUp(c *client.Client) {
+	t.check(c.Close())
+	t.await("the streams to end", func() bool { return t.statistics().GetAgent().GetJoinStreams() == 0 })
 }
 
 // readsAllAtOnce makes every call that reads, first alone and then several of each together.
@@ -97,6 +112,7 @@ func readsAllAtOnce(t *trial) {
 				kind = must(watch.Recv())(t.run).Kind
 			}
 		}},
+		{"explain", func() { must(api.Explain(t.ctx, &mldv1.ExplainRequest{Group: fullTable.Group(0).String()}))(t.run) }},
 		{"the rest", func() {
 			t.scrape()
 			t.statistics()
