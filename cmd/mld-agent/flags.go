@@ -31,12 +31,11 @@ func (f *interfaceFilter) Type() string   { return "name" }
 func (f *interfaceFilter) String() string { return strings.Join(*f, ",") }
 
 func (f *interfaceFilter) Set(list string) error {
-	names := selector.SplitList(list)
-	if _, err := selector.ParseAll(names, selector.ParsePattern); err != nil {
-		return err
+	patterns, err := selector.ParseAll(selector.SplitList(list), selector.ParsePattern)
+	for _, pattern := range patterns {
+		*f = append(*f, string(pattern))
 	}
-	*f = append(*f, names...)
-	return nil
+	return err
 }
 
 // selects reports whether the filter is empty, or matches one of the names.

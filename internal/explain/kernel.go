@@ -12,6 +12,7 @@ import (
 
 	"github.com/mld-agent/mld-agent/internal/linux/port"
 	"github.com/mld-agent/mld-agent/internal/mroute"
+	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
 const familyIP6MR = 129 // RTNL_FAMILY_IP6MR
@@ -68,7 +69,7 @@ func (k *kernel) entries() ([]mroute.KernelEntry, error) { return k.readEntries(
 func (k *kernel) lacksRule(name string, table uint32) bool {
 	rules, err := k.readRules()
 	return err == nil && !slices.ContainsFunc(rules, func(rule netlink.Rule) bool {
-		return uint32(rule.Table) == table && (rule.IifName == "" || rule.IifName == name || rule.Invert)
+		return uint32(rule.Table) == table && (rule.IifName == "" || selector.ShownName(rule.IifName) == name || rule.Invert)
 	})
 }
 
@@ -101,7 +102,7 @@ func (k *kernel) readLink(ifindex int) link {
 		return link{name: fmt.Sprint("interface ", ifindex)}
 	}
 	attributes := device.Attrs()
-	l := link{name: attributes.Name, deviceMTU: attributes.MTU, mtu: attributes.MTU, kind: device.Type(), counters: countersOf(device)}
+	l := link{name: selector.ShownName(attributes.Name), deviceMTU: attributes.MTU, mtu: attributes.MTU, kind: device.Type(), counters: countersOf(device)}
 	if bridge, ok := device.(*netlink.Bridge); ok && bridge.VlanFiltering != nil {
 		l.filtersVLANs = *bridge.VlanFiltering
 	}
@@ -112,7 +113,7 @@ func (k *kernel) readLink(ifindex int) link {
 		l.mtu = mtu
 	}
 	// A kernel without MRT6 lacks the file.
-	count, err := os.ReadFile("/proc/sys/net/ipv6/conf/" + l.name + "/mc_forwarding")
+	count, err := os.ReadFile("/proc/sys/net/ipv6/conf/" + attributes.Name + "/mc_forwarding")
 	l.routes = err == nil && !bytes.HasPrefix(count, []byte("0"))
 	return l
 }

@@ -1,10 +1,9 @@
 package metrics
 
 import (
-	"strconv"
-	"unicode/utf8"
-
 	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
 // A Family is the series that share a name.
@@ -55,10 +54,5 @@ func OneIf(condition bool) int {
 	return 0
 }
 
-// InterfaceLabel quotes a name that Linux allows but a label does not.
-func InterfaceLabel(name string) string {
-	if utf8.ValidString(name) {
-		return name
-	}
-	return strconv.Quote(name)
-}
+// InterfaceLabel returns a name as a label, which must be UTF-8.
+func InterfaceLabel(name string) string { return selector.ShownName(name) }

@@ -97,7 +97,7 @@ func TestAgentMetrics(t *testing.T) {
 		`mld_packets_dropped_total{interface="lan0",reason="source_not_link_local"} 1`,
 		`mld_packets_dropped_total{interface="lan0",reason="bad_checksum"} 0`,
 		`mld_records_ignored_total{interface="lan0",reason="not_multicast"} 1`,
-		`mld_groups{interface="lan0"} 1`, `mld_sources{interface="lan0"} 2`, `mld_groups{interface="\"lan\\xff\""} 0`,
+		`mld_groups{interface="lan0"} 1`, `mld_sources{interface="lan0"} 2`, `mld_groups{interface="lan%FF"} 0`,
 		`mld_interface_state{interface="lan0",state="up"} 1`, `mld_interface_state{interface="lan0",state="down"} 0`,
 		`mld_interface_state{interface="eth0",state="absent"} 1`,
 		`mld_interface_querier{interface="lan0"} 1`, `mld_interface_querier{interface="eth0"} 0`,

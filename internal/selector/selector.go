@@ -20,13 +20,16 @@ func ParsePattern(text string) (Pattern, error) {
 	if text == "" {
 		return "", errors.New("the interface name is empty")
 	}
-	if _, err := path.Match(text, ""); err != nil {
+	switch _, err := path.Match(text, ""); {
+	case !isPrintable(text) && (err != nil || !pattern.IsGlob()): // a name as the kernel has it
+		pattern = Pattern(ShownName(text))
+	case err != nil:
 		return "", fmt.Errorf("%q is not a valid glob: use *, ? and [a-z]", text)
 	}
 	if strings.ContainsAny(text, "/ \t\r\n") {
 		return "", fmt.Errorf("%q cannot name an interface: it holds a slash or white space", text)
 	}
-	if !pattern.IsGlob() && len(text) > maxNameLength {
+	if !pattern.IsGlob() && len(kernelName(text)) > maxNameLength {
 		return "", fmt.Errorf("%q cannot name an interface: Linux allows %d characters", text, maxNameLength)
 	}
 	return pattern, nil
@@ -35,10 +38,14 @@ func ParsePattern(text string) (Pattern, error) {
 // IsGlob reports whether p can match more than one name.
 func (p Pattern) IsGlob() bool { return strings.ContainsAny(string(p), `*?[\`) }
 
-// Matches reports whether p selects the named interface.
+// Matches reports whether p selects the named interface. A glob may match the name as it
+// is shown, or as the kernel has it.
 func (p Pattern) Matches(name string) bool {
 	matched, _ := path.Match(string(p), name) // ParsePattern has ruled out an error
-	return matched
+	if !matched && strings.Contains(name, "%") {
+		matched, _ = path.Match(string(p), kernelName(name))
+	}
+	return matched || string(p) == name
 }
 
 // Interfaces selects the names that match any of its patterns, or all if empty.

@@ -160,5 +160,5 @@ func TestViewFollowsTheWindow(t *testing.T) {
 func TestNameCannotControlTheTerminal(t *testing.T) {
 	d := newDesk(t)
 	harness.Output(t, d.ns, "ip", "link", "add", "lan\x1b[2J\a", "type", "veth", "peer", "name", "other")
-	d.waitFor(`lan\x1b[2J\a`, title)
+	d.waitFor("lan%1B%5B2J%07", title)
 }

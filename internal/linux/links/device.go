@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/selector"
 )
 
 // device is the kernel's view of a link.
@@ -80,6 +81,10 @@ func (d devices) applyLink(present bool, data []byte) (int, error) {
 
 func (dev *device) update(link netlink.Link, raw attributes) {
 	attrs := link.Attrs()
+	attrs.Name = selector.ShownName(attrs.Name)
+	for n, name := range attrs.AltNames {
+		attrs.AltNames[n] = selector.ShownName(name)
+	}
 	dev.name, dev.altNames, dev.kind, dev.problem = attrs.Name, attrs.AltNames, link.Type(), linkProblem(attrs)
 	dev.vrfTable, dev.isVRF = vrfOf(link)
 	dev.ipv6MTU = ipv6MTU(raw.get(unix.IFLA_AF_SPEC).get(unix.AF_INET6))

@@ -9,7 +9,8 @@ import (
 // Link is what MLD needs to know of a network interface.
 type Link struct {
 	Index int
-	Name  string
+	// Name is as selector.ShownName gives it, so the kernel must be asked by Index.
+	Name string
 	// AltNames are the alternative names, as in "ip link property add".
 	AltNames []string
 	// MTU is the IPv6 MTU. The kernel does not announce a change by sysctl or
