@@ -31,6 +31,9 @@ func (d *daemon) openForwarding(context.Context) (err error) {
 	}
 	if err != nil {
 		d.forwarding.guard.Close()
+	} else if mroute.LacksRule(table) {
+		d.Log.Warn("no rule or VRF leads to the agent's table yet, so nothing is forwarded", zap.Uint32("table", table),
+			zap.String("cure", fmt.Sprintf("ip -6 mrule add iif INTERFACE lookup %d", table)))
 	}
 	return err
 }

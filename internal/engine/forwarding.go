@@ -12,6 +12,7 @@ import (
 )
 
 func (e *Engine) newRoutes(kernel *mroute.Kernel) *mroute.Table {
+	log := newRouteLog(e)
 	return mroute.NewTable(kernel, mroute.Options{
 		Limit:       e.config.Forwarding.MaxRoutes,
 		IdleTimeout: e.config.Forwarding.IdleTimeout,
@@ -19,7 +20,9 @@ func (e *Engine) newRoutes(kernel *mroute.Kernel) *mroute.Table {
 		Permits:     e.permits,
 		Connects:    e.connects,
 		Incoming:    e.incoming,
-		Review:      newRouteLog(e).review,
+		Review:      log.review,
+		IsUpstream:  func(ifindex int) bool { return e.byIndex[ifindex] != nil && e.byIndex[ifindex].upstream },
+		OnCrowding:  log.crowding,
 		OnError:     e.log.forwardingError,
 	})
 }

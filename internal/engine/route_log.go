@@ -15,11 +15,12 @@ const maxNoticed = 1024
 type routeLog struct {
 	engine  *Engine
 	limiter *logging.Limiter
+	crowded *logging.Limiter
 	noticed map[int]bool // the downstreams whose streams have been said to go up
 }
 
 func newRouteLog(e *Engine) *routeLog {
-	return &routeLog{engine: e, limiter: logging.NewLimiter(), noticed: map[int]bool{}}
+	return &routeLog{engine: e, limiter: logging.NewLimiter(), crowded: logging.NewLimiter(), noticed: map[int]bool{}}
 }
 
 // review keeps a bit in told for each cause code.
@@ -71,4 +72,13 @@ func (l *routeLog) notice(state *mroute.State, upstream *iface) {
 	problem := l.engine.goesUpstream(state, upstream)
 	log.Info("a downstream's stream leaves on the upstream", zap.Stringer("source", state.Source), zap.Stringer("group", state.Group),
 		zap.String("detail", problem.Detail), zap.String("cure", problem.Cure))
+}
+
+func (l *routeLog) crowding(c mroute.Crowding) {
+	if log := l.crowded.Allow(l.engine.log.zap); log != nil {
+		log.Warn("the forwarding table is full, so a stream of its heaviest user gives way",
+			zap.String("interface", l.engine.linkName(c.Incoming)), zap.Stringer("source", c.Source), zap.Stringer("group", c.Group),
+			zap.Int("routes_from_interface", c.OnLink), zap.Int("routes_from_source", c.OfSource), zap.Int("routes_to_group", c.OfGroup),
+			zap.String("cure", "stop that sender, or raise forwarding.max-routes"))
+	}
 }

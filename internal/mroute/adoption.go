@@ -22,7 +22,7 @@ type adoption struct {
 
 // adopt takes the kernel's slots and entries as they are.
 func (t *Table) adopt(found *contents) {
-	t.slots = found.slots
+	t.slots, t.used = found.slots, ^slotSet(0)
 	t.adoption = adoption{frozen: true, inherited: map[int]Streams{}}
 	for slot, ifindex := range t.slots {
 		if ifindex != 0 {
@@ -65,7 +65,7 @@ func (t *Table) adoptRoute(old Route) {
 		r.source.addSurprise(old.Incoming)
 	}
 	t.insert(r)
-	t.setEvictable(r, r.entry.outputs == 0)
+	t.rank(r, r.entry)
 	t.checks.Set(r, t.now.Add(t.checkInterval()))
 }
 
@@ -94,9 +94,7 @@ func (t *Table) Inherited(ifindex int) Streams { return t.adoption.inherited[ifi
 func (t *Table) DropInherited(now deadline.Time, ifindex int) {
 	t.now = now
 	for group := range t.adoption.inherited[ifindex] {
-		for r := range t.groups[group] {
-			t.postpone(r)
-		}
+		t.postpone(scope{Group: group})
 	}
 	delete(t.adoption.inherited, ifindex)
 }

@@ -20,7 +20,7 @@ func (t *Table) AddInterface(now deadline.Time, ifindex int, vrfTable uint32) er
 			"create the interface with a lower index", maxIfindex, ifindex)
 	}
 	if err := t.checkVRF(vrfTable); err != nil {
-		return fmt.Errorf("forward multicast on interface %d: %w", ifindex, err)
+		return err
 	}
 	if slot := t.slotOf(ifindex); slot >= 0 {
 		t.adoption.notYetAdded &^= 1 << slot
@@ -35,9 +35,10 @@ func (t *Table) AddInterface(now deadline.Time, ifindex int, vrfTable uint32) er
 	}
 	if err := t.cache.addInterface(slot, ifindex); err != nil {
 		t.stats.KernelErrors++
-		return fmt.Errorf("forward multicast on interface %d: %w", ifindex, err)
+		return fmt.Errorf("add the interface to the kernel's table: %w", err)
 	}
 	t.slots[slot] = ifindex
+	t.used |= 1 << slot
 	t.updateAll()
 	return nil
 }
@@ -85,6 +86,9 @@ func (t *Table) freeSlot() (int, bool) {
 // purgeSlot rewrites the entries that still name a free slot. It must do them all
 // at once, or the slot's next interface would get the streams of the previous one.
 func (t *Table) purgeSlot(slot int) error {
+	if !t.used.has(slot) {
+		return nil
+	}
 	for _, r := range t.routes {
 		if !r.adopted && !r.entry.forwardsThrough(slot) {
 			continue
@@ -123,7 +127,7 @@ func (t *Table) restoreInterfaces() {
 		// An entry written while a slot was empty has lost that output.
 		for _, r := range t.routes {
 			r.stale = true
-			t.postpone(r)
 		}
+		t.postpone(scope{})
 	}
 }

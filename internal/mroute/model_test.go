@@ -55,7 +55,8 @@ type model struct {
 	entries map[Key]entry
 	counts  map[Key]counters
 	upcalls []upcall
-	paths   []int // to every source
+	asked   map[Key]deadline.Time // until when the kernel waits for an answer
+	paths   []int                 // to every source
 	notices int
 
 	own      bool // every source is an own address
@@ -69,6 +70,7 @@ type model struct {
 func newModel(t *testing.T, limit int) *model {
 	t.Helper()
 	m := &model{t: t, joins: interest{}, entries: map[Key]entry{}, counts: map[Key]counters{}, paths: []int{1}}
+	m.asked = map[Key]deadline.Time{}
 	m.Table = newTable(m, m, Options{
 		Limit:       limit,
 		IdleTimeout: testIdleTimeout,
@@ -96,6 +98,7 @@ func (m *model) write(key Key, e entry) error {
 	m.writes++
 	if m.failure == nil {
 		m.entries[key] = e
+		delete(m.asked, key)
 	}
 	return m.failure
 }
@@ -155,7 +158,8 @@ func (m *model) join(ifindex int, key Key, joined bool) {
 
 func (m *model) packet(ifindex int, key Key) {
 	slot := slices.Index(m.devices[:], ifindex)
-	if _, ok := m.entries[key]; !ok {
+	if _, ok := m.entries[key]; !ok && m.asked[key] <= m.clock {
+		m.asked[key] = m.clock.Add(10 * time.Second)
 		m.upcalls = append(m.upcalls, upcall{key: key, slot: slot})
 		m.ReadUpcalls(m.clock)
 	}

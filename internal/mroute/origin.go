@@ -97,8 +97,6 @@ func (t *Table) searchIfSurprised(r *route, ifindex int) {
 		return
 	}
 	if t.lookUp(r.source) {
-		for sibling := range r.source.routes {
-			t.postpone(sibling)
-		}
+		t.postpone(scope{Source: r.key.Source})
 	}
 }

@@ -1,17 +1,12 @@
 package mroute
 
 import (
-	"container/list"
 	"errors"
-	"fmt"
 	"net/netip"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/mld"
 )
-
-// ErrLimit is reported to OnError when a wanted stream is refused.
-var ErrLimit = errors.New("the limit on multicast routes is reached")
 
 type route struct {
 	deadline.Position // in Table.checks
@@ -27,10 +22,9 @@ type route struct {
 	inReview bool // in Table.reviews
 	told     Told
 
-	stale     bool          // the kernel may not hold what it should
-	adopted   bool          // still as an earlier agent wrote it, so it may name free slots that a dump does not show
-	postponed bool          // in Table.backlog
-	inDrops   *list.Element // its place in Table.drops, if it has no outputs
+	stale   bool  // the kernel may not hold what it should
+	adopted bool  // still as an earlier agent wrote it, so it may name free slots that a dump does not show
+	place   place // in Table.tiers
 
 	created    deadline.Time
 	lastActive deadline.Time
@@ -68,6 +62,7 @@ func (t *Table) resolve(u upcall) {
 		// new sources of the group. Without an entry it discards the packets.
 		return
 	}
+	t.refusals.forget(u.key)
 	r := t.routes[u.key]
 	known := r != nil // then someone has flushed its entry
 	if !known {
@@ -81,7 +76,7 @@ func (t *Table) resolve(u upcall) {
 	t.searchIfSurprised(r, r.arrival)
 	if !known {
 		if !t.makeRoom(r) {
-			t.stats.Refused++
+			t.refuse(u.key)
 			return
 		}
 		t.insert(r)
@@ -93,27 +88,6 @@ func (t *Table) resolve(u upcall) {
 	if r.incoming != 0 && r.incoming != r.arrival {
 		t.watchStrays(r, r.arrival)
 	}
-}
-
-// makeRoom reports whether r fits, if need be in place of the oldest drop entry.
-func (t *Table) makeRoom(r *route) bool {
-	if len(t.routes) < t.options.Limit {
-		return true
-	}
-	if _, e := t.decide(r); e.outputs == 0 {
-		return false
-	}
-	oldest := t.drops.Front()
-	if oldest == nil {
-		t.passOn(fmt.Errorf("%w (%d): not forwarding %v", ErrLimit, t.options.Limit, r.key))
-		return false
-	}
-	victim, _ := oldest.Value.(*route)
-	if !t.remove(victim) {
-		return false
-	}
-	t.stats.Evicted++
-	return true
 }
 
 func (t *Table) insert(r *route) {
@@ -142,8 +116,8 @@ func (t *Table) remove(r *route) bool {
 		delete(t.sources, r.key.Source)
 	}
 	t.checks.Remove(r)
-	t.setEvictable(r, false)
-	r.postponed, r.inReview = false, false
+	t.unrank(r)
+	r.inReview = false
 	return true
 }
 
@@ -182,7 +156,7 @@ func (t *Table) update(r *route) {
 }
 
 func (t *Table) write(r *route, incoming int, e entry) {
-	t.setEvictable(r, e.outputs == 0)
+	t.rank(r, e)
 	if r.stale || e != r.entry {
 		if err := t.cache.write(r.key, e); err != nil {
 			t.fail(err)
@@ -196,49 +170,4 @@ func (t *Table) write(r *route, incoming int, e entry) {
 		r.strays.misdirected = false
 	}
 	r.incoming, r.entry, r.stale = incoming, e, false
-}
-
-func (t *Table) setEvictable(r *route, evictable bool) {
-	switch {
-	case evictable && r.inDrops == nil:
-		r.inDrops = t.drops.PushBack(r)
-	case !evictable && r.inDrops != nil:
-		t.drops.Remove(r.inDrops)
-		r.inDrops = nil
-	}
-}
-
-// updateAll updates every route: some now, the rest in Advance.
-func (t *Table) updateAll() {
-	for _, r := range t.routes {
-		t.postpone(r)
-	}
-	t.workOffBacklog(callBudget)
-}
-
-func (t *Table) postpone(r *route) {
-	if !r.postponed {
-		r.postponed = true
-		t.backlog = append(t.backlog, r)
-	}
-}
-
-func (t *Table) workOffBacklog(budget int) {
-	for _, r := range take(&t.backlog, budget) {
-		if r.postponed { // or else removed since
-			r.postponed = false
-			t.update(r)
-		}
-	}
-}
-
-// take removes up to n values from the front of a queue.
-func take[T any](queue *[]T, n int) []T {
-	front := *queue
-	if len(front) <= n {
-		*queue = nil
-		return front
-	}
-	*queue = front[n:]
-	return front[:n]
 }

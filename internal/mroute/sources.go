@@ -26,6 +26,7 @@ type source struct {
 	// surprises holds the interfaces on which its streams arrived against the plain route.
 	surprises []int
 	lookedUp  bool
+	vrf       int // Table.vrf at that lookup
 	routes    routeSet
 }
 
@@ -73,9 +74,7 @@ func (t *Table) recheckSources(budget int) {
 	for end := t.lookups + budget; len(pass.pending) > 0 && budget > 0 && t.lookups < end; budget-- {
 		s := take(&pass.pending, 1)[0]
 		if len(s.routes) > 0 && t.lookUp(s) {
-			for r := range s.routes {
-				t.postpone(r)
-			}
+			t.postpone(scope{Source: s.address})
 		}
 	}
 }
@@ -92,7 +91,7 @@ func (t *Table) sourceFor(address netip.Addr) *source {
 // routeTo looks a source up at its first use, because an adopted table learns its VRF only
 // after its sources.
 func (t *Table) routeTo(s *source) *unicastRoute {
-	if !s.lookedUp {
+	if !s.lookedUp || s.vrf != t.vrf {
 		t.lookUp(s)
 	}
 	return &s.unicast
@@ -100,7 +99,7 @@ func (t *Table) routeTo(s *source) *unicastRoute {
 
 // lookUp reports whether the route to s has changed. On failure it stays.
 func (t *Table) lookUp(s *source) bool {
-	s.lookedUp = true
+	s.lookedUp, s.vrf = true, t.vrf
 	if !isGlobalSource(s.address) {
 		return false
 	}

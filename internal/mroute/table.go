@@ -6,7 +6,6 @@
 package mroute
 
 import (
-	"container/list"
 	"errors"
 	"maps"
 	"net/netip"
@@ -45,6 +44,11 @@ type Options struct {
 	// Review, if set, is called soon after a route has been decided, so that it can
 	// tell the operator. It gets what it last returned for that route, or zero.
 	Review func(State, Told) Told
+	// IsUpstream, if set, names the interfaces that get streams without asking. At the
+	// limit, a stream that goes only there gives way to one that a listener wants.
+	IsUpstream func(ifindex int) bool
+	// OnCrowding, if set, is told of each stream that loses its route to another.
+	OnCrowding func(Crowding)
 	// OnError, if set, gets each error that no method returns. Packets can cause them.
 	OnError func(error)
 }
@@ -77,7 +81,7 @@ type Statistics struct {
 	Routes, Limit int
 	Upcalls       uint64 // requests from the kernel for an entry
 	Refused       uint64 // upcalls that got none, because of the limit
-	Evicted       uint64 // drop entries that made room for a wanted stream
+	Evicted       uint64 // routes that made room for another
 	Expired       uint64 // routes removed for lack of packets
 	KernelErrors  uint64 // failed requests to the kernel
 }
@@ -94,14 +98,16 @@ type Table struct {
 	vrf     int           // the ifindex of the VRF with that number, or 0
 
 	slots    [maxSlots]int // the ifindex in each; 0 if free
+	used     slotSet       // those that an entry may ever have named
 	nextSlot int           // where the search for a free one starts
 
-	routes  map[Key]*route
-	groups  map[netip.Addr]routeSet
-	sources map[netip.Addr]*source
-	drops   list.List // of the routes without outputs, oldest first
+	routes   map[Key]*route
+	groups   map[netip.Addr]routeSet
+	sources  map[netip.Addr]*source
+	tiers    [standingCount]tier
+	refusals refusals
 
-	backlog  []*route               // routes to decide again
+	backlog  backlog
 	checks   deadline.Queue[*route] // when to read each route's counters
 	recheck  recheck
 	reviews  []*route // routes for Options.Review
@@ -131,6 +137,8 @@ func newTable(cache forwardingCache, unicast unicastRoutes, options Options) *Ta
 		routes:   map[Key]*route{},
 		groups:   map[netip.Addr]routeSet{},
 		sources:  map[netip.Addr]*source{},
+		backlog:  backlog{byScope: map[scope]*walk{}},
+		refusals: refusals{byGroup: map[netip.Addr]*refusalSet{}},
 		recheck:  recheck{due: deadline.Never},
 		reviewAt: deadline.Never,
 	}
@@ -142,21 +150,11 @@ func (t *Table) Reconsider(ifindex int, source, group netip.Addr) {
 	if t.slotOf(ifindex) < 0 {
 		return
 	}
-	if source.IsValid() {
-		if r := t.routes[Key{source, group}]; r != nil {
-			t.update(r)
-		}
-		return
+	within := scope{source, group}
+	if !source.IsValid() || t.options.Wants(ifindex, source, group) {
+		t.refusals.reconsider(within)
 	}
-	budget := callBudget
-	for r := range t.groups[group] {
-		if budget > 0 {
-			budget--
-			t.update(r)
-		} else {
-			t.postpone(r)
-		}
-	}
+	t.reconsider(within)
 }
 
 // ReconsiderInterface says that Wants may have changed for any stream on an interface.
@@ -176,7 +174,7 @@ func (t *Table) ReconsiderAll(now deadline.Time) {
 // Next returns when Advance has work: a time already due if some is left over,
 // and Never with no routes and no notice to follow up.
 func (t *Table) Next() deadline.Time {
-	if len(t.backlog) > 0 || len(t.recheck.pending) > 0 {
+	if len(t.backlog.queue) > 0 || t.refusals.first().due || len(t.recheck.pending) > 0 {
 		return t.now
 	}
 	return min(t.checks.Next(), t.recheck.due, t.reviewAt)
@@ -188,6 +186,7 @@ func (t *Table) Advance(now deadline.Time) {
 	// Each kind of work has its own share, so that none can starve another.
 	t.recheckSources(callBudget / 4)
 	t.workOffBacklog(callBudget / 2)
+	t.retryRefusals(callBudget / 16)
 	t.checkCounters(callBudget / 4)
 	t.review(callBudget)
 }

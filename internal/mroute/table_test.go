@@ -142,7 +142,7 @@ func TestIdleRoutesExpire(t *testing.T) {
 	m.expectStatistics(Statistics{Routes: 2, Limit: testLimit, Upcalls: 2})
 	m.wait(1)
 	m.expectStatistics(Statistics{Limit: testLimit, Upcalls: 2, Expired: 2})
-	if m.Next() != deadline.Never || len(m.sources)+len(m.groups)+m.drops.Len()+len(m.Keys()) != 0 {
+	if m.Next() != deadline.Never || len(m.sources)+len(m.groups)+m.tiers[dropped].routes.Len()+m.tiers[wanted].routes.Len()+len(m.Keys()) != 0 {
 		t.Errorf("state is left behind: %+v", m.Table)
 	}
 }
@@ -157,7 +157,7 @@ func TestLimit(t *testing.T) {
 	m.join(2, numbered(0), true) // the oldest, but no longer a drop entry
 	m.join(2, anySource, true)
 	m.packet(1, streamA)
-	m.packet(1, streamB)
+	m.packet(1, streamB) // no lighter than the others
 	m.expect(numbered(0), 1, 2)
 	m.expect(streamA, 1, 2)
 	m.expectStatistics(Statistics{Routes: 2, Limit: 2, Upcalls: 5, Refused: 2, Evicted: 1})

@@ -2,6 +2,9 @@ package mroute
 
 import (
 	"fmt"
+	"slices"
+
+	"github.com/vishvananda/netlink"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
 )
@@ -18,9 +21,6 @@ func (t *Table) UpdateVRF(now deadline.Time, ifindex int, table uint32, present 
 	default:
 		return
 	}
-	for _, s := range t.sources {
-		s.lookedUp = false
-	}
 	t.updateAll()
 }
 
@@ -28,12 +28,29 @@ func (t *Table) UpdateVRF(now deadline.Time, ifindex int, table uint32, present 
 func (t *Table) checkVRF(vrfTable uint32) error {
 	switch {
 	case vrfTable != 0 && vrfTable != t.number:
-		return fmt.Errorf("it is in the VRF of table %d, but the agent forwards in table %d: "+
+		return fmt.Errorf("the interface is in the VRF of table %d, but the agent forwards in table %d: "+
 			"run an agent with --mrt6-table %[1]d for that VRF", vrfTable, t.number)
 	case vrfTable == 0 && t.vrf != 0:
-		return fmt.Errorf("it is in no VRF, but the agent forwards in table %d, which is a VRF's: "+
+		return fmt.Errorf("the interface is in no VRF, but the agent forwards in table %d, which is a VRF's: "+
 			"move it into that VRF, or leave it to an agent without --mrt6-table", t.number)
 	default:
 		return nil
 	}
+}
+
+// LacksRule reports whether it is certain that nothing leads packets to a table: neither
+// a rule nor a VRF. It is for use off the loop.
+func LacksRule(table uint32) bool {
+	if table == DefaultTable {
+		return false
+	}
+	rules, err := netlink.RuleList(familyIP6MR)
+	if err != nil || slices.ContainsFunc(rules, func(rule netlink.Rule) bool { return uint32(rule.Table) == table }) {
+		return false
+	}
+	links, err := netlink.LinkList()
+	return err == nil && !slices.ContainsFunc(links, func(link netlink.Link) bool {
+		vrf, ok := link.(*netlink.Vrf)
+		return ok && vrf.Table == table
+	})
 }

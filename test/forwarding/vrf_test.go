@@ -36,6 +36,7 @@ func TestTableChosenByARule(t *testing.T) {
 	t.Parallel()
 	const familyIP6MR = 129
 	r := newRig(t, "--mrt6-table=1000")
+	r.WaitLog("ip -6 mrule add iif INTERFACE lookup 1000")
 	rule := netlink.NewRule()
 	rule.Family, rule.IifName, rule.Table = familyIP6MR, "wan0", 1000
 	harness.Check(t, r.ns.Netlink.RuleAdd(rule))
