@@ -124,12 +124,16 @@ func (cannedAgent) GetStatistics(context.Context, *mldv1.GetStatisticsRequest) (
 		Agent: &mldv1.AgentStatistics{
 			InstanceId: "a1", Version: "v1.0.0", Uptime: durationpb.New(time.Minute),
 			Subscribers: 1, SubscriberResyncs: 2, SubscribersRefused: 3, LinkResyncs: 4, JoinStreams: 15, JoinStreamsRefused: 16,
+			StateMemoryBytes: 21, StateMemoryLimitBytes: 22,
 		},
 		Forwarding: &mldv1.ForwardingStatistics{
 			Enabled: true, Routes: 5, RouteLimit: 6, Upcalls: 7, RoutesRefused: 8, RoutesEvicted: 9, RoutesExpired: 10, KernelErrors: 11,
 		},
-		Interfaces: []*mldv1.InterfaceStatistics{{Name: "lan0", Received: map[string]uint64{"report": 12, "done": 13}, SendErrors: 14, KernelDrops: 17}},
-		Endpoints:  []*mldv1.EndpointStatistics{{Name: "tcp", Connections: 18, Calls: 19, Refused: map[string]uint64{"read_only": 20}}},
+		Interfaces: []*mldv1.InterfaceStatistics{{
+			Name: "lan0", Received: map[string]uint64{"report": 12, "done": 13}, SendErrors: 14, KernelDrops: 17,
+			StateMemoryBytes: 23, HeaviestHost: &mldv1.HostUsage{Address: "fe80::2", Groups: 24, Sources: 25},
+		}},
+		Endpoints: []*mldv1.EndpointStatistics{{Name: "tcp", Connections: 18, Calls: 19, Refused: map[string]uint64{"read_only": 20}}},
 	}, nil
 }
 

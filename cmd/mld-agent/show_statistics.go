@@ -41,6 +41,8 @@ func agentFigures(a *mldv1.AgentStatistics, uptime namedValue) []namedValue {
 		{"link_resyncs", a.GetLinkResyncs()},
 		{"join_streams", a.GetJoinStreams()},
 		{"join_streams_refused", a.GetJoinStreamsRefused()},
+		{"state_memory_bytes", a.GetStateMemoryBytes()},
+		{"state_memory_limit_bytes", a.GetStateMemoryLimitBytes()},
 	}
 }
 
@@ -103,6 +105,11 @@ func printStatisticsTables(out io.Writer, stats *mldv1.GetStatisticsResponse) er
 		}
 		table.row(i.GetName(), "send_errors", "", i.GetSendErrors())
 		table.row(i.GetName(), "kernel_drops", "", i.GetKernelDrops())
+		table.row(i.GetName(), "state_memory", "bytes", i.GetStateMemoryBytes())
+		if host := i.GetHeaviestHost(); host != nil {
+			table.row(i.GetName(), "heaviest_groups", host.GetAddress(), host.GetGroups())
+			table.row(i.GetName(), "heaviest_sources", host.GetAddress(), host.GetSources())
+		}
 	}
 	return table.flush()
 }
@@ -118,6 +125,10 @@ func statisticsObject(stats *mldv1.GetStatisticsResponse) map[string]any {
 	interfaces := []any{}
 	for _, i := range stats.GetInterfaces() {
 		object := map[string]any{"name": i.GetName(), "send_errors": i.GetSendErrors(), "kernel_drops": i.GetKernelDrops()}
+		object["state_memory_bytes"], object["heaviest_host"] = i.GetStateMemoryBytes(), nil
+		if host := i.GetHeaviestHost(); host != nil {
+			object["heaviest_host"] = map[string]any{"address": host.GetAddress(), "groups": host.GetGroups(), "sources": host.GetSources()}
+		}
 		for _, family := range counterFamilies(i) {
 			counts := map[string]uint64{} // Empty rather than null.
 			maps.Copy(counts, family.counts)

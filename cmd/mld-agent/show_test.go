@@ -77,15 +77,17 @@ ff3e::1 from 2001:db8::a
 			`"packets_per_second":1.5,"bits_per_second":1200,"rate_window_seconds":2,"since_last_packet_seconds":1}]}`,
 		"show statistics": `
 AGENT
-  instance_id           a1
-  version               v1.0.0
-  uptime                1m0s
-  subscribers           1
-  subscriber_resyncs    2
-  subscribers_refused   3
-  link_resyncs          4
-  join_streams          15
-  join_streams_refused  16
+  instance_id               a1
+  version                   v1.0.0
+  uptime                    1m0s
+  subscribers               1
+  subscriber_resyncs        2
+  subscribers_refused       3
+  link_resyncs              4
+  join_streams              15
+  join_streams_refused      16
+  state_memory_bytes        21
+  state_memory_limit_bytes  22
 
 FORWARDING
   enabled         true
@@ -102,17 +104,21 @@ API (tcp)
   calls              19
   refused_read_only  20
 
-INTERFACE  COUNTER       KIND    COUNT
-lan0       received      done    13
-lan0       received      report  12
-lan0       send_errors   -       14
-lan0       kernel_drops  -       17`,
+INTERFACE  COUNTER           KIND     COUNT
+lan0       received          done     13
+lan0       received          report   12
+lan0       send_errors       -        14
+lan0       kernel_drops      -        17
+lan0       state_memory      bytes    23
+lan0       heaviest_groups   fe80::2  24
+lan0       heaviest_sources  fe80::2  25`,
 		"show statistics --json": `{"agent":{"instance_id":"a1","join_streams":15,"join_streams_refused":16,` +
-			`"link_resyncs":4,"subscriber_resyncs":2,"subscribers":1,` +
+			`"link_resyncs":4,"state_memory_bytes":21,"state_memory_limit_bytes":22,"subscriber_resyncs":2,"subscribers":1,` +
 			`"subscribers_refused":3,"uptime_seconds":60,"version":"v1.0.0"},` +
 			`"api":{"tcp":{"calls":19,"connections":18,"refused_read_only":20}},"forwarding":{"enabled":true,"kernel_errors":11,` +
 			`"route_limit":6,"routes":5,"routes_evicted":9,"routes_expired":10,"routes_refused":8,"upcalls":7},` +
-			`"interfaces":[{"dropped":{},"ignored":{},"kernel_drops":17,"name":"lan0","received":{"done":13,"report":12},"send_errors":14,"sent":{}}]}`,
+			`"interfaces":[{"dropped":{},"heaviest_host":{"address":"fe80::2","groups":24,"sources":25},` +
+			`"ignored":{},"kernel_drops":17,"name":"lan0","received":{"done":13,"report":12},"send_errors":14,"sent":{},"state_memory_bytes":23}]}`,
 	} {
 		got, stderr, exit := runCommandLine(t, line, "--socket", socket)
 		if diff := cmp.Diff(strings.TrimPrefix(want, "\n")+"\n", got); diff != "" || exit != 0 {

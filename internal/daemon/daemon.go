@@ -121,20 +121,30 @@ func (d *daemon) serve(ctx context.Context) error {
 }
 
 func (d *daemon) warnOfMissingInterfaces(ctx context.Context) {
-	_ = d.loop.Do(ctx, func(now deadline.Time) { // fails only when stopping
-		interfaces := d.engine.Interfaces(now, nil)
-		patterns := slices.Clone(d.Config.Interfaces)
+	var (
+		statuses []*notify.Status
+		patterns selector.Interfaces
+	)
+	if d.loop.Do(ctx, func(deadline.Time) {
+		statuses, patterns = d.engine.Statuses(), slices.Clone(d.Config.Interfaces)
 		for _, upstream := range d.Config.Upstreams {
 			patterns = append(patterns, selector.Pattern(upstream.Name))
 		}
-		for _, pattern := range patterns {
-			if !slices.ContainsFunc(interfaces, func(i engine.Interface) bool {
-				return i.State != notify.Absent && pattern.Matches(i.Name)
-			}) {
-				d.Log.Warn("no such interface yet: waiting for it", zap.String("interface", string(pattern)))
-			}
+	}) != nil {
+		return // the agent is stopping
+	}
+	present := map[string]bool{}
+	for _, status := range statuses {
+		if status.State != notify.Absent {
+			present[status.Name] = true
 		}
-	})
+	}
+	for _, pattern := range patterns {
+		matches := func(status *notify.Status) bool { return present[status.Name] && pattern.Matches(status.Name) }
+		if !present[string(pattern)] && !slices.ContainsFunc(statuses, matches) {
+			d.Log.Warn("no such interface yet: waiting for it", zap.String("interface", string(pattern)))
+		}
+	}
 }
 
 // leaveGroups sends a leave for each group that the host side has joined, and waits

@@ -16,7 +16,9 @@ import (
 // refusalCauses holds the cause and the cure for each way in which a join can be refused.
 var refusalCauses = map[discard.Reason]cause.Problem{
 	discard.GroupLimit:          {Cause: cause.Limit, Cure: "raise max-groups"},
-	discard.SourceLimit:         {Cause: cause.Limit, Cure: "raise max-sources"},
+	discard.SourceLimit:         {Cause: cause.Limit, Cure: "raise max-group-sources"},
+	discard.HostLimit:           {Cause: cause.Limit, Cure: "raise max-groups-per-host"},
+	discard.MemoryLimit:         {Cause: cause.Limit, Cure: "raise limits.state-memory"},
 	discard.RateLimit:           {Cause: cause.Limit, Cure: "raise max-packet-rate"},
 	discard.Policy:              {Cause: cause.Policy, Cure: "change allow or deny"},
 	discard.V1Ignored:           {Cause: cause.Policy, Cure: "set ignore-v1: false"},
@@ -84,10 +86,12 @@ func (q *inquiry) checkOutput(path *explain.Path, state *mroute.State, i *iface)
 // whyUnwanted looks for the reason that a join is missing. Without one, it is the plain problem.
 func (q *inquiry) whyUnwanted(key mroute.Key, i *iface, plain cause.Problem) cause.Problem {
 	if event := q.refusals[i.name]; event != nil {
-		problem, known := refusalCauses[event.Refusal]
+		if event.Refusal == discard.Displaced {
+			return q.whyDisplaced(event, i)
+		}
+		problem, known := refusalProblem(event.Refusal, i)
 		otherSource := event.Refusal == discard.Policy && key.Source.IsValid() && i.config.Router.Policy.Permits(key.Source, key.Group)
 		if known && !otherSource {
-			problem.Cure += " on " + i.name
 			problem.Detail = fmt.Sprintf("the join of %v was refused %v ago: %s",
 				event.Host.Addr(), q.now.Sub(event.At).Round(time.Second), event.Refusal.Explanation())
 			return problem
@@ -112,6 +116,32 @@ func (q *inquiry) whyUnwanted(key mroute.Key, i *iface, plain cause.Problem) cau
 		plain.Detail += "; the interface has just started, and is still learning its listeners"
 	}
 	return withTroubles(plain, i)
+}
+
+func refusalProblem(reason discard.Reason, i *iface) (cause.Problem, bool) {
+	problem, known := refusalCauses[reason]
+	if reason != discard.MemoryLimit { // that one is for all interfaces
+		problem.Cure += " on " + i.name
+	}
+	return problem, known
+}
+
+// whyDisplaced finds the limit by what is full now, since the event does not name it.
+func (q *inquiry) whyDisplaced(event *Event, i *iface) cause.Problem {
+	limit := discard.MemoryLimit
+	group, held := i.router.Table().Group(q.now, q.query.Group)
+	if groups, _ := i.router.Table().Size(); !held && groups >= i.config.Router.MaxGroups {
+		limit = discard.GroupLimit
+	} else if len(group.Sources) >= i.config.Router.MaxSources {
+		limit = discard.SourceLimit
+	}
+	whose := "a join"
+	if host := event.Host.Addr(); host.IsValid() {
+		whose = "the join of " + host.String()
+	}
+	problem, _ := refusalProblem(limit, i)
+	problem.Detail = fmt.Sprintf("%s gave way to a lighter user's %v ago: %s", whose, q.now.Sub(event.At).Round(time.Second), limit.Explanation())
+	return problem
 }
 
 // withTroubles adds what is wrong with an interface to a problem that it may have caused.

@@ -134,11 +134,3 @@ func (e *Engine) ClearGroups(now deadline.Time, name string, groups selector.Pre
 	e.carryOut(now, i)
 	return sweep
 }
-
-// ClearCounters zeroes the packet counters of the selected interfaces.
-func (e *Engine) ClearCounters(interfaces selector.Interfaces) {
-	for _, i := range e.selected(interfaces) {
-		e.collectKernelDrops(i)
-		i.counters = Counters{}
-	}
-}

@@ -156,7 +156,7 @@ func TestClearGroupsAndCounters(t *testing.T) {
 		w.wantSent("1m0s 1 fe80::5")
 
 		w.Ports.Drops = 7
-		w.Engine.ClearCounters(nil)
+		equal(t, w.Engine.ClearCounters(t.Context(), w.Rig, []string{"lan0"}), nil)
 		counters := w.view("lan0").Counters
 		equal(t, counters.KernelDrops+counters.Received[mld.ReportV2]+counters.Sent[mld.QueryV2], 0)
 		equal(t, w.view("lan0").Groups, 1)

@@ -146,12 +146,8 @@ func (i *iface) asksFor(key mroute.Key) bool {
 // WalkGroupsWithoutRoute returns some of the routable groups that the named interface has joined,
 // and that have no route from any source. A walk starts and ends at the zero Cursor.
 func (e *Engine) WalkGroupsWithoutRoute(name string, from membership.Cursor) (groups []netip.Addr, next membership.Cursor) {
-	i := e.byName[name]
-	if i == nil || i.router == nil {
-		return nil, 0
-	}
-	slice := i.router.SliceFrom(from, membership.SliceSize/2)
-	return slices.DeleteFunc(slice.Groups, func(group netip.Addr) bool {
+	groups, next = e.GroupSlice(name, from)
+	return slices.DeleteFunc(groups, func(group netip.Addr) bool {
 		return !mld.IsRoutable(group) || e.routes != nil && e.routes.HasGroup(group)
-	}), slice.Next()
+	}), next
 }

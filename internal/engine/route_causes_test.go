@@ -17,7 +17,7 @@ func TestWalkTakesShortStepsAndMissesNoGroupWhileTheTableGrows(t *testing.T) {
 	lasting, seen := r.Engine.GroupAddresses("lan0"), map[netip.Addr]bool{}
 	for position, first := membership.Cursor(0), true; first || position != 0; first = false {
 		var groups []netip.Addr
-		if groups, position = r.Engine.WalkGroupsWithoutRoute("lan0", position); len(groups) > 2000 {
+		if groups, position = r.Engine.WalkGroupsWithoutRoute("lan0", position); len(groups) > membership.SliceSize+100 {
 			t.Errorf("one step has %d groups", len(groups))
 		}
 		for _, group := range groups {

@@ -15,9 +15,7 @@ import (
 func (e *Engine) StreamProblem(source, group netip.Addr, outgoing string) (cause.Problem, bool) {
 	key, i := mroute.Key{Source: source, Group: group}, e.byName[outgoing]
 	if i == nil {
-		return cause.Problem{
-			Cause: cause.InterfaceDown, Detail: outgoing + " is not one of the agent's interfaces", Cure: "add --interface " + outgoing,
-		}, true
+		return notConfigured(outgoing), true
 	}
 	state, routed := e.routeState(key)
 	state.Key = key
@@ -38,6 +36,10 @@ func (e *Engine) StreamProblem(source, group netip.Addr, outgoing string) (cause
 		found = obstacle{cause: cause.NotArriving}
 	}
 	return e.describe(&state, found), found.cause != cause.None
+}
+
+func notConfigured(name string) cause.Problem {
+	return cause.Problem{Cause: cause.InterfaceDown, Detail: name + " is not one of the agent's interfaces", Cure: "add --interface " + name}
 }
 
 // RouteProblems says why a route has no input, or lacks an output. A stream that

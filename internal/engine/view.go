@@ -37,33 +37,38 @@ type Interface struct {
 	FailedOver     bool
 }
 
-// Interfaces describes the selected interfaces, sorted by name.
-func (e *Engine) Interfaces(now deadline.Time, interfaces selector.Interfaces) []Interface {
-	selected := e.selected(interfaces)
-	selected = slices.DeleteFunc(selected, func(i *iface) bool { return i.published.Name == "" }) // a reload is adding it
-	views := make([]Interface, len(selected))
-	for n, i := range selected {
-		e.collectKernelDrops(i)
-		view := &views[n]
-		*view = Interface{
-			Status: *i.published, MTU: i.mtu, Timers: i.config.Router.Timers,
-			Forwarding: i.forwarding, ForwardingErr: i.forwardingErr, Counters: i.counters,
-			Passive: i.config.Router.Passive, Problems: i.problems(), FailedOver: i.hasFailedOver(),
-		}
-		if p := i.provider; p != nil && p.version != 0 {
-			view.Timers, view.QuerierVersion, view.SinceLastQuery = p.timers, p.version, now.Sub(p.lastQuery)
-		}
-		if i.router != nil {
-			view.Timers = i.router.Election().Timers()
-			view.Groups, view.Sources = i.router.Size()
-			view.Memory, view.Heaviest = i.router.Table().Cost(), i.router.Table().Heaviest()
-			view.Listeners = i.router.Table().ListenerCount()
-		}
-		if i.host != nil {
-			view.Joins = i.host.Len()
-		}
+// Interfaces describes the selected interfaces, sorted by name. It does so at one instant,
+// which takes too long for a running loop: ReadInterfaces is for that.
+func (e *Engine) Interfaces(now deadline.Time, interfaces selector.Interfaces) (views []Interface) {
+	for _, i := range e.selected(interfaces) {
+		views = e.appendView(views, now, i)
 	}
 	return views
+}
+
+func (e *Engine) appendView(views []Interface, now deadline.Time, i *iface) []Interface {
+	if i.published.Name == "" { // a reload is adding it
+		return views
+	}
+	e.collectKernelDrops(i)
+	view := Interface{
+		Status: *i.published, MTU: i.mtu, Timers: i.config.Router.Timers,
+		Forwarding: i.forwarding, ForwardingErr: i.forwardingErr, Counters: i.counters,
+		Passive: i.config.Router.Passive, Problems: i.problems(), FailedOver: i.hasFailedOver(),
+	}
+	if p := i.provider; p != nil && p.version != 0 {
+		view.Timers, view.QuerierVersion, view.SinceLastQuery = p.timers, p.version, now.Sub(p.lastQuery)
+	}
+	if i.router != nil {
+		view.Timers = i.router.Election().Timers()
+		view.Groups, view.Sources = i.router.Size()
+		view.Memory, view.Heaviest = i.router.Table().Cost(), i.router.Table().Heaviest()
+		view.Listeners = i.router.Table().ListenerCount()
+	}
+	if i.host != nil {
+		view.Joins = i.host.Len()
+	}
+	return append(views, view)
 }
 
 // Config returns the settings in force.
@@ -93,12 +98,22 @@ func (e *Engine) Group(now deadline.Time, name string, group netip.Addr) (member
 	return membership.Group{}, false
 }
 
-// Listeners returns the tracked listeners of a group on the named interface.
-func (e *Engine) Listeners(now deadline.Time, name string, group netip.Addr) []membership.Listener {
-	if i := e.byName[name]; i != nil && i.router != nil {
-		return i.router.Table().Listeners(now, group)
+// GroupSlice returns some groups of the named interface. A walk starts and ends at the zero Cursor.
+func (e *Engine) GroupSlice(name string, from membership.Cursor) (groups []netip.Addr, next membership.Cursor) {
+	i := e.byName[name]
+	if i == nil || i.router == nil {
+		return nil, 0
 	}
-	return nil
+	slice := i.router.SliceFrom(from, membership.SliceSize)
+	return slice.Groups, slice.Next()
+}
+
+// Listeners returns the tracked listeners of a group on the named interface. It is valid for this turn of the loop.
+func (e *Engine) Listeners(name string, group netip.Addr) membership.GroupListeners {
+	if i := e.byName[name]; i != nil && i.router != nil {
+		return i.router.Table().ListenersOf(group)
+	}
+	return membership.GroupListeners{}
 }
 
 // JoinAddresses returns the groups that the named interface reports, unsorted.
@@ -107,6 +122,11 @@ func (e *Engine) JoinAddresses(name string) []netip.Addr {
 		return i.host.Addresses()
 	}
 	return nil
+}
+
+// JoinSlice is GroupSlice for the groups that the named interface reports. They come in one slice.
+func (e *Engine) JoinSlice(name string, _ membership.Cursor) (groups []netip.Addr, next membership.Cursor) {
+	return e.JoinAddresses(name), 0
 }
 
 // JoinFilter returns the filter that the named interface reports for a group.

@@ -3,8 +3,6 @@ package membership
 import (
 	"cmp"
 	"net/netip"
-	"slices"
-	"time"
 
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/mld"
@@ -25,31 +23,6 @@ const (
 	// ImmediateLeave always prunes at once. It is for links with one host.
 	ImmediateLeave
 )
-
-// Listener describes one host's interest in a group.
-type Listener struct {
-	Address           netip.Addr
-	Filter            filter.Filter
-	Version           mld.Version
-	Uptime, ExpiresIn time.Duration
-}
-
-// Listeners returns the tracked listeners of a group, sorted by address.
-func (t *Table) Listeners(now deadline.Time, group netip.Addr) []Listener {
-	g := t.groups.get(group.As16())
-	if g == nil || g.tracked == nil {
-		return nil
-	}
-	views := make([]Listener, 0, len(g.tracked.listeners.values))
-	for host, l := range g.tracked.listeners.values {
-		views = append(views, Listener{
-			Address: host.addr(), Filter: l.filter, Version: l.version,
-			Uptime: now.Sub(l.since), ExpiresIn: max(0, t.end(l.expires, false).Sub(now)),
-		})
-	}
-	slices.SortFunc(views, func(a, b Listener) int { return a.Address.Compare(b.Address) })
-	return views
-}
 
 // ListenerCount returns the number of tracked listeners, summed over all groups.
 func (t *Table) ListenerCount() int { return t.tracking.listeners }

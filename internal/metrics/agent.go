@@ -33,6 +33,12 @@ var (
 	listeners = agent.Gauge("mld_tracked_listeners", "Listeners that explicit tracking holds, over all groups.", "interface")
 	joins     = agent.Gauge("mld_joins", "Groups that the host side reports.", "interface")
 
+	stateMemory      = agent.Gauge("mld_state_memory_bytes", "What groups, sources, tracked listeners and a proxy's joins take of their budget.")
+	stateMemoryLimit = agent.Gauge("mld_state_memory_limit_bytes", "That budget.")
+	interfaceMemory  = agent.Gauge("mld_interface_state_memory_bytes", "The interface's part of mld_state_memory_bytes.", "interface")
+	heaviestGroups   = agent.Gauge("mld_heaviest_host_groups", "Groups of the host that takes the most of it.", "interface")
+	heaviestSources  = agent.Gauge("mld_heaviest_host_sources", "Sources of those groups.", "interface")
+
 	interfaceState      = agent.Gauge("mld_interface_state", "1 for the state that the interface is in, and 0 for the others.", "interface", "state")
 	interfaceVersion    = agent.Gauge("mld_interface_version", "The MLD version in use.", "interface")
 	interfaceUpstream   = agent.Gauge("mld_interface_upstream", "1 on an upstream of a proxy.", "interface")
@@ -54,7 +60,7 @@ var (
 	routesLimit   = agent.Gauge("mld_routes_limit", "The limit on forwarding entries.")
 	routeUpcalls  = agent.Counter("mld_route_upcalls_total", "Requests from the kernel for an entry.")
 	routesRefused = agent.Counter("mld_routes_refused_total", "Requests that got no entry because of the limit.")
-	routesEvicted = agent.Counter("mld_routes_evicted_total", "Drop entries that made room for a wanted stream.")
+	routesEvicted = agent.Counter("mld_routes_evicted_total", "Entries that made room for another at the limit.")
 	routesExpired = agent.Counter("mld_routes_expired_total", "Entries removed for lack of packets.")
 	routeErrors   = agent.Counter("mld_route_errors_total", "Forwarding requests to the kernel that failed.")
 
@@ -98,7 +104,12 @@ func (a Agent) Collect(out chan<- prometheus.Metric) {
 	start := time.Now()
 	state, err := a.readEngine()
 	Put(out, loopDelay, time.Since(start).Seconds())
-	if state.routes != nil {
+	if err == nil {
+		Put(out, stateMemory, state.memory.Used)
+		Put(out, stateMemoryLimit, state.memory.Limit)
+		state.interfaces, err = a.readInterfaces()
+	}
+	if err == nil && state.routes != nil {
 		err = a.collectStreams(out, state.interfaces)
 	}
 	Put(out, loopResponsive, OneIf(err == nil))
@@ -130,20 +141,28 @@ func (a Agent) putAPI(out scrape) {
 }
 
 type engineState struct {
+	memory     engine.Memory
 	interfaces []engine.Interface
 	routes     *mroute.Statistics // nil if forwarding is off
 }
 
-func (a Agent) onLoop(read func(now deadline.Time)) error {
-	ctx, cancel := context.WithTimeout(context.Background(), loopTimeout)
+// impatientLoop gives up on each visit after loopTimeout.
+type impatientLoop struct{ hub.Loop }
+
+func (l impatientLoop) Do(ctx context.Context, f func(now deadline.Time)) error {
+	ctx, cancel := context.WithTimeout(ctx, loopTimeout)
 	defer cancel()
-	return a.Loop.Do(ctx, read)
+	return l.Loop.Do(ctx, f)
+}
+
+func (a Agent) onLoop(read func(now deadline.Time)) error {
+	return impatientLoop{a.Loop}.Do(context.Background(), read)
 }
 
 func (a Agent) readEngine() (engineState, error) {
 	var state engineState
-	if err := a.onLoop(func(now deadline.Time) {
-		state.interfaces = a.Engine.Interfaces(now, nil)
+	if err := a.onLoop(func(deadline.Time) {
+		state.memory = a.Engine.Memory()
 		if table := a.Engine.Routes(); table != nil {
 			state.routes = new(table.Statistics())
 		}
@@ -151,6 +170,15 @@ func (a Agent) readEngine() (engineState, error) {
 		return engineState{}, err
 	}
 	return state, nil
+}
+
+func (a Agent) readInterfaces() ([]engine.Interface, error) {
+	loop := impatientLoop{a.Loop}
+	names, err := a.Engine.SelectNames(context.Background(), loop, nil)
+	if err != nil {
+		return nil, err
+	}
+	return a.Engine.ReadInterfaces(context.Background(), loop, names)
 }
 
 func putInterface(out scrape, i *engine.Interface) {
@@ -167,6 +195,9 @@ func putInterface(out scrape, i *engine.Interface) {
 	Put(out, sources, i.Sources, name)
 	Put(out, listeners, i.Listeners, name)
 	Put(out, joins, i.Joins, name)
+	Put(out, interfaceMemory, i.Memory, name)
+	Put(out, heaviestGroups, i.Heaviest.Groups, name)
+	Put(out, heaviestSources, i.Heaviest.Sources, name)
 	putCounters(out, name, &i.Counters)
 	problems := map[string]int{}
 	for _, problem := range i.Problems {

@@ -13,7 +13,7 @@ import (
 )
 
 // streamsPerTurn is how many streams a scrape judges before it lets the loop do other work.
-const streamsPerTurn = 512
+const streamsPerTurn = 256
 
 // streamCauses are those that the agent knows without watching packets. Each always has a series.
 var streamCauses = []cause.Code{

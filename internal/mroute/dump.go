@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"syscall"
 	"time"
 
@@ -58,13 +59,21 @@ func dumpRoutes(table uint32) (map[Key]Route, error) {
 	return routes, err
 }
 
-// Silences returns the age of the last packet of each entry that has had one. Only a dump of
+// Compare orders keys by group, and then by source.
+func (k Key) Compare(other Key) int {
+	return cmp.Or(k.Group.Compare(other.Group), k.Source.Compare(other.Source))
+}
+
+// NoPacket is the silence of an entry that has had no packet.
+const NoPacket time.Duration = -1
+
+// Silences returns the age of the last packet for each of the sorted keys. Only a dump of
 // the whole table tells that, so unlike the other methods this one is for use off the loop.
-func (t *Table) Silences() (map[Key]time.Duration, error) {
-	silences := map[Key]time.Duration{}
+func (t *Table) Silences(keys []Key) ([]time.Duration, error) {
+	silences := slices.Repeat([]time.Duration{NoPacket}, len(keys))
 	err := dump(func(e KernelEntry) {
-		if e.Table == t.number && e.Packets > 0 {
-			silences[e.Key] = e.Silence
+		if n, found := slices.BinarySearchFunc(keys, e.Key, Key.Compare); found && e.Table == t.number && e.Packets > 0 {
+			silences[n] = e.Silence
 		}
 	})
 	if err != nil && !errors.Is(err, nl.ErrDumpInterrupted) {

@@ -23,6 +23,7 @@ type TableView interface {
 	Heaviest() membership.User
 	ListenerCount() int
 	Listeners(now deadline.Time, group netip.Addr) []membership.Listener
+	ListenersOf(group netip.Addr) membership.GroupListeners
 	Next() deadline.Time
 	Size() (groups, sources int)
 	SliceFrom(cursor membership.Cursor, size int) membership.Slice

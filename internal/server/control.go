@@ -11,7 +11,6 @@ import (
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/internal/config"
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/engine"
 	"github.com/mld-agent/mld-agent/internal/linux/loop"
 	"github.com/mld-agent/mld-agent/internal/router"
 	"github.com/mld-agent/mld-agent/internal/selector"
@@ -38,13 +37,13 @@ func (s *Server) ClearGroups(ctx context.Context, request *mldv1.ClearGroupsRequ
 	if err != nil {
 		return nil, err
 	}
-	interfaces, err := s.interfaces(ctx, request.GetInterfaces())
+	names, err := s.names(ctx, request.GetInterfaces())
 	if err != nil {
 		return nil, err
 	}
-	response := &mldv1.ClearGroupsResponse{Interfaces: uint64(len(interfaces))}
-	for _, view := range interfaces {
-		cleared, err := s.clearGroups(ctx, view.Name, prefixes)
+	response := &mldv1.ClearGroupsResponse{Interfaces: uint64(len(names))}
+	for _, name := range names {
+		cleared, err := s.clearGroups(ctx, name, prefixes)
 		if err != nil {
 			return nil, err
 		}
@@ -72,14 +71,14 @@ func (s *Server) clearGroups(ctx context.Context, name string, prefixes selector
 
 // ClearStatistics zeroes the packet counters of the selected interfaces.
 func (s *Server) ClearStatistics(ctx context.Context, request *mldv1.ClearStatisticsRequest) (*mldv1.ClearStatisticsResponse, error) {
-	selected, err := parseInterfaces(request.GetInterfaces())
+	names, err := s.names(ctx, request.GetInterfaces())
 	if err != nil {
 		return nil, err
 	}
-	return fetch(ctx, s, func(now deadline.Time) *mldv1.ClearStatisticsResponse {
-		s.Engine.ClearCounters(selected)
-		return &mldv1.ClearStatisticsResponse{Interfaces: uint64(len(s.Engine.Interfaces(now, selected)))}
-	})
+	if err := s.Engine.ClearCounters(ctx, s.Loop, names); err != nil {
+		return nil, statusOf(err)
+	}
+	return &mldv1.ClearStatisticsResponse{Interfaces: uint64(len(names))}, nil
 }
 
 // GetConfig returns the settings in force.
@@ -89,11 +88,11 @@ func (s *Server) GetConfig(ctx context.Context, request *mldv1.GetConfigRequest)
 		return nil, err
 	}
 	if len(request.GetInterfaces()) > 0 {
-		interfaces, err := s.interfaces(ctx, request.GetInterfaces())
+		names, err := s.names(ctx, request.GetInterfaces())
 		if err != nil {
 			return nil, err
 		}
-		c = c.Only(convertAll(interfaces, func(i engine.Interface) string { return i.Name }))
+		c = c.Only(names)
 	}
 	asYAML, yamlErr := c.YAML()
 	asJSON, jsonErr := json.Marshal(c.Resolved())

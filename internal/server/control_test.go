@@ -88,7 +88,8 @@ func TestClearStatisticsZeroesOnlyWhatIsSelected(t *testing.T) {
 	_, err := s.API().ClearStatistics(t.Context(), &mldv1.ClearStatisticsRequest{Interfaces: []string{"lan0"}})
 	check(t, err)
 	after := read()
-	if before[0].GetKernelDrops() != 7 || !proto.Equal(after[0], &mldv1.InterfaceStatistics{Name: "lan0"}) || !proto.Equal(before[1], after[1]) {
+	cleared := &mldv1.InterfaceStatistics{Name: "lan0", StateMemoryBytes: before[0].GetStateMemoryBytes(), HeaviestHost: before[0].GetHeaviestHost()}
+	if before[0].GetKernelDrops() != 7 || !proto.Equal(after[0], cleared) || !proto.Equal(before[1], after[1]) {
 		t.Errorf("before %v, after %v", before, after)
 	}
 }

@@ -37,8 +37,8 @@ func addressText(address netip.Addr) string {
 	return address.String()
 }
 
-// interfaceText makes text that holds an interface's name safe to send. Linux
-// allows any bytes in a name, but protobuf fails on a string that is not UTF-8.
+// interfaceText makes text that holds an interface's name safe to send. The names of links
+// are text already, but a configured glob need not be, and protobuf fails on a string that is not UTF-8.
 func interfaceText(text string) string { return strings.ToValidUTF8(text, "\uFFFD") }
 
 func statusProto(status notify.Status) *mldv1.InterfaceStatus {

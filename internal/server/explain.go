@@ -8,11 +8,10 @@ import (
 	"google.golang.org/grpc/status"
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
-	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/explain"
 )
 
-// maxExplainedInterfaces bounds the names in a request, each of which the loop matches against every link.
+// maxExplainedInterfaces bounds the names in a request, each of which may give a finding.
 const maxExplainedInterfaces = 64
 
 // Explain says what becomes of a stream. It watches on the caller's goroutine, and
@@ -23,7 +22,7 @@ func (s *Server) Explain(ctx context.Context, request *mldv1.ExplainRequest) (*m
 		return nil, err
 	}
 	answer, err := explain.Run(ctx, query, func(seen map[netip.Addr]explain.Sighting) (explain.View, error) {
-		return fetch(ctx, s, func(now deadline.Time) explain.View { return s.Engine.Inspect(now, query, seen) })
+		return s.Engine.Inspect(ctx, s.Loop, query, seen)
 	})
 	if err != nil {
 		return nil, statusOf(err)

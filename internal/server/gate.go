@@ -37,6 +37,7 @@ func newGate(endpoint Endpoint, log *zap.Logger) *gate {
 func (g *gate) serverOptions() []grpc.ServerOption {
 	options := []grpc.ServerOption{
 		grpc.WaitForHandlers(true),
+		grpc.ForceServerCodecV2(newTightCodec()),
 		grpc.ConnectionTimeout(g.Limits.Handshake),
 		grpc.MaxConcurrentStreams(g.Limits.StreamsPerConnection),
 		grpc.MaxRecvMsgSize(g.Limits.RequestBytes),

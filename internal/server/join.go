@@ -98,7 +98,7 @@ func (j *joinStream) answer(request *mldv1.JoinRequest) error {
 	if refusal != nil {
 		return j.stream.Send(joinResponse(refusal, ""))
 	}
-	e, name := j.server.Engine, request.GetInterface()
+	e, name := j.server.Engine, selector.ShownName(request.GetInterface())
 	turn, err := fetch(j.stream.Context(), j.server, func(now deadline.Time) (turn joinTurn) {
 		turn.answer = joinResponse(e.Listen(now, j.socket, name, group, f), e.JoinWarning(name, group, f))
 		turn.lost, turn.held = e.TakeLostJoins(j.socket)
@@ -197,7 +197,7 @@ func joinResponse(refusal error, warning string) *mldv1.JoinResponse {
 // ListJoins lists what the host side reports, by interface and address.
 func (s *Server) ListJoins(request *mldv1.ListJoinsRequest, stream grpc.ServerStreamingServer[mldv1.ListJoinsResponse]) error {
 	return groupList[*mldv1.Join]{
-		addresses: s.Engine.JoinAddresses,
+		slice: s.Engine.JoinSlice,
 		read: func(_ deadline.Time, name string, group netip.Addr) ([]*mldv1.Join, int) {
 			f := s.Engine.JoinFilter(name, group)
 			if f.IsNone() {

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"cmp"
 	"context"
 	"net/netip"
 	"slices"
@@ -14,7 +13,7 @@ import (
 
 	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/internal/deadline"
-	"github.com/mld-agent/mld-agent/internal/engine"
+	"github.com/mld-agent/mld-agent/internal/membership"
 	"github.com/mld-agent/mld-agent/internal/mroute"
 	"github.com/mld-agent/mld-agent/internal/selector"
 )
@@ -26,6 +25,9 @@ import (
 // chunkSize is the number of rows in a response. A group's sources count too.
 const chunkSize = 512
 
+// routesPerChunk is smaller, since a route takes a system call and may have a problem for each interface.
+const routesPerChunk = 64
+
 // fetch returns what read gives on the loop.
 func fetch[T any](ctx context.Context, s *Server, read func(now deadline.Time) T) (T, error) {
 	var result T
@@ -36,24 +38,30 @@ func fetch[T any](ctx context.Context, s *Server, read func(now deadline.Time) T
 	return result, nil
 }
 
-func (s *Server) interfaces(ctx context.Context, patterns []string) ([]engine.Interface, error) {
+// names returns the sorted names of the interfaces that a request selects.
+func (s *Server) names(ctx context.Context, patterns []string) ([]string, error) {
 	selected, err := parseInterfaces(patterns)
 	if err != nil {
 		return nil, err
 	}
-	return fetch(ctx, s, func(now deadline.Time) []engine.Interface { return s.Engine.Interfaces(now, selected) })
+	names, err := s.Engine.SelectNames(ctx, s.Loop, selected)
+	return names, statusOf(err)
 }
 
 // ListInterfaces lists interfaces by name.
 func (s *Server) ListInterfaces(
 	request *mldv1.ListInterfacesRequest, stream grpc.ServerStreamingServer[mldv1.ListInterfacesResponse],
 ) error {
-	interfaces, err := s.interfaces(stream.Context(), request.GetInterfaces())
+	names, err := s.names(stream.Context(), request.GetInterfaces())
 	if err != nil {
 		return err
 	}
-	for chunk := range slices.Chunk(interfaces, chunkSize) {
-		if err := stream.Send(&mldv1.ListInterfacesResponse{Interfaces: convertAll(chunk, interfaceProto)}); err != nil {
+	for chunk := range slices.Chunk(names, chunkSize) {
+		views, err := s.Engine.ReadInterfaces(stream.Context(), s.Loop, chunk)
+		if err != nil {
+			return statusOf(err)
+		}
+		if err := stream.Send(&mldv1.ListInterfacesResponse{Interfaces: convertAll(views, interfaceProto)}); err != nil {
 			return err
 		}
 	}
@@ -65,7 +73,7 @@ func (s *Server) ListGroups(
 	request *mldv1.ListGroupsRequest, stream grpc.ServerStreamingServer[mldv1.ListGroupsResponse],
 ) error {
 	return groupList[*mldv1.Group]{
-		addresses: s.Engine.GroupAddresses,
+		slice: s.Engine.GroupSlice,
 		read: func(now deadline.Time, name string, address netip.Addr) ([]*mldv1.Group, int) {
 			if group, ok := s.Engine.Group(now, name, address); ok {
 				return []*mldv1.Group{groupProto(name, group)}, len(group.Sources)
@@ -79,9 +87,9 @@ func (s *Server) ListGroups(
 // groupList is a list whose keys are an interface and a group.
 type groupList[Item any] struct {
 	// These two run on the loop. read also says how many sources or listeners its items hold.
-	addresses func(name string) []netip.Addr
-	read      func(now deadline.Time, name string, group netip.Addr) (items []Item, sources int)
-	send      func([]Item) error
+	slice func(name string, from membership.Cursor) (groups []netip.Addr, next membership.Cursor)
+	read  func(now deadline.Time, name string, group netip.Addr) (items []Item, sources int)
+	send  func([]Item) error
 }
 
 type groupRequest interface {
@@ -94,12 +102,12 @@ func (l groupList[Item]) serve(ctx context.Context, s *Server, request groupRequ
 	if err != nil {
 		return err
 	}
-	interfaces, err := s.interfaces(ctx, request.GetInterfaces())
+	names, err := s.names(ctx, request.GetInterfaces())
 	if err != nil {
 		return err
 	}
-	for _, view := range interfaces {
-		if err := l.serveInterface(ctx, s, view.Name, prefixes); err != nil {
+	for _, name := range names {
+		if err := l.serveInterface(ctx, s, name, prefixes); err != nil {
 			return err
 		}
 	}
@@ -107,12 +115,29 @@ func (l groupList[Item]) serve(ctx context.Context, s *Server, request groupRequ
 }
 
 func (l groupList[Item]) serveInterface(ctx context.Context, s *Server, name string, prefixes selector.Prefixes) error {
-	keys, err := fetch(ctx, s, func(deadline.Time) []netip.Addr { return l.addresses(name) })
-	if err != nil {
-		return err
+	scan := func(keep func(netip.Addr)) error {
+		for cursor, more := membership.Cursor(0), true; more; more = cursor != 0 {
+			groups, err := fetch(ctx, s, func(deadline.Time) (groups []netip.Addr) {
+				groups, cursor = l.slice(name, cursor)
+				return groups
+			})
+			if err != nil {
+				return err
+			}
+			for _, group := range groups {
+				if prefixes.Selects(group) {
+					keep(group)
+				}
+			}
+		}
+		return nil
 	}
-	keys = slices.DeleteFunc(keys, func(key netip.Addr) bool { return !prefixes.Selects(key) })
-	slices.SortFunc(keys, netip.Addr.Compare)
+	return pager[netip.Addr]{keysPerPage, netip.Addr.Compare, scan}.serve(func(page []netip.Addr) error {
+		return l.servePage(ctx, s, name, page)
+	})
+}
+
+func (l groupList[Item]) servePage(ctx context.Context, s *Server, name string, keys []netip.Addr) error {
 	for len(keys) > 0 {
 		chunk, err := fetch(ctx, s, func(now deadline.Time) (chunk []Item) {
 			for rows := 0; len(keys) > 0 && rows < chunkSize; keys = keys[1:] {
@@ -143,60 +168,59 @@ func (s *Server) ListRoutes(
 	if err != nil || table == nil {
 		return err
 	}
-	keys, err := s.routeKeys(stream.Context(), prefixes)
-	if err != nil || len(keys) == 0 {
-		return err
-	}
-	silences, err := table.Silences()
-	if err != nil {
-		return status.Error(codes.Internal, err.Error())
-	}
-	slices.SortFunc(keys, func(a, b mroute.Key) int { return cmp.Or(a.Group.Compare(b.Group), a.Source.Compare(b.Source)) })
-	// A route that went and came back during the walk is there twice.
-	for chunk := range slices.Chunk(slices.Compact(keys), chunkSize) {
-		routes, err := fetch(stream.Context(), s, func(now deadline.Time) []*mldv1.Route { return s.routes(now, chunk, silences) })
-		if err == nil && len(routes) > 0 {
-			err = stream.Send(&mldv1.ListRoutesResponse{Routes: routes})
-		}
+	ctx := stream.Context()
+	scan := func(keep func(mroute.Key)) error { return s.scanRoutes(ctx, prefixes, keep) }
+	// The pages are larger, since each costs a dump of the kernel's table.
+	return pager[mroute.Key]{2 * keysPerPage, mroute.Key.Compare, scan}.serve(func(keys []mroute.Key) error {
+		silences, err := table.Silences(keys)
 		if err != nil {
-			return err
+			return status.Error(codes.Internal, err.Error())
+		}
+		for chunk := range slices.Chunk(keys, routesPerChunk) {
+			routes, err := fetch(ctx, s, func(now deadline.Time) []*mldv1.Route { return s.routes(now, chunk, silences) })
+			if err == nil && len(routes) > 0 {
+				err = stream.Send(&mldv1.ListRoutesResponse{Routes: routes})
+			}
+			if err != nil {
+				return err
+			}
+			silences = silences[len(chunk):]
+		}
+		return nil
+	})
+}
+
+// scanRoutes passes the keys of the selected routes to keep, unsorted.
+func (s *Server) scanRoutes(ctx context.Context, prefixes selector.Prefixes, keep func(mroute.Key)) error {
+	var cursor *mroute.Cursor
+	for keys := make([]mroute.Key, membership.SliceSize); len(keys) == membership.SliceSize; {
+		if err := s.Loop.Do(ctx, func(deadline.Time) {
+			if cursor == nil {
+				cursor = s.Engine.Routes().Cursor()
+			}
+			for keys = keys[:0]; len(keys) < membership.SliceSize && cursor.Next(); {
+				keys = append(keys, cursor.Key())
+			}
+		}); err != nil {
+			return statusOf(err)
+		}
+		for _, key := range keys {
+			if prefixes.Selects(key.Group) {
+				keep(key)
+			}
 		}
 	}
 	return nil
 }
 
-// routeKeys returns the keys of the selected routes, unsorted. It takes a chunk at a time.
-func (s *Server) routeKeys(ctx context.Context, prefixes selector.Prefixes) ([]mroute.Key, error) {
-	var (
-		keys   []mroute.Key
-		cursor *mroute.Cursor
-	)
-	for {
-		chunk, err := fetch(ctx, s, func(deadline.Time) (chunk []mroute.Key) {
-			if cursor == nil {
-				cursor = s.Engine.Routes().Cursor()
-			}
-			for len(chunk) < chunkSize && cursor.Next() {
-				chunk = append(chunk, cursor.Key())
-			}
-			return chunk
-		})
-		last := len(chunk) < chunkSize
-		keys = append(keys, slices.DeleteFunc(chunk, func(key mroute.Key) bool { return !prefixes.Selects(key.Group) })...)
-		if last {
-			return keys, err
-		}
-	}
-}
-
 // routes runs on the loop, because only there can an interface's name be looked up.
-func (s *Server) routes(now deadline.Time, keys []mroute.Key, silences map[mroute.Key]time.Duration) []*mldv1.Route {
+func (s *Server) routes(now deadline.Time, keys []mroute.Key, silences []time.Duration) []*mldv1.Route {
 	name := func(ifindex int) string { return interfaceText(s.Engine.InterfaceName(ifindex)) }
 	var routes []*mldv1.Route
-	for _, key := range keys {
+	for n, key := range keys {
 		if route, ok := s.Engine.Routes().Route(now, key); ok {
 			var sinceLastPacket *durationpb.Duration
-			if silence, ok := silences[key]; ok {
+			if silence := silences[n]; silence != mroute.NoPacket {
 				sinceLastPacket, route.Rate = durationpb.New(silence), route.Rate.AfterSilence(silence)
 			}
 			routes = append(routes, &mldv1.Route{

@@ -2,6 +2,7 @@ package server
 
 import (
 	"net/netip"
+	"slices"
 
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/types/known/durationpb"
@@ -11,12 +12,12 @@ import (
 	"github.com/mld-agent/mld-agent/internal/membership"
 )
 
-// groupListeners holds the listeners of one group. They may be very many, so they are
-// converted and split into responses off the loop.
+// groupListeners holds listeners of one group. They are converted and split into responses off the loop.
 type groupListeners struct {
 	name      string
 	group     netip.Addr
 	listeners []membership.Listener
+	tooMany   bool // for one turn of the loop, so they are yet to be read
 }
 
 // ListListeners lists tracked listeners by interface, group and address.
@@ -24,13 +25,58 @@ func (s *Server) ListListeners(
 	request *mldv1.ListListenersRequest, stream grpc.ServerStreamingServer[mldv1.ListListenersResponse],
 ) error {
 	return groupList[groupListeners]{
-		addresses: s.Engine.GroupAddresses,
+		slice: s.Engine.GroupSlice,
 		read: func(now deadline.Time, name string, group netip.Addr) ([]groupListeners, int) {
-			listeners := s.Engine.Listeners(now, name, group)
-			return []groupListeners{{name, group, listeners}}, len(listeners)
+			listeners := s.Engine.Listeners(name, group)
+			if listeners.Len() > chunkSize {
+				return []groupListeners{{name: name, group: group, tooMany: true}}, chunkSize
+			}
+			return []groupListeners{{name: name, group: group, listeners: listeners.All(now)}}, listeners.Len()
 		},
-		send: func(groups []groupListeners) error { return sendListeners(stream, groups) },
+		send: func(groups []groupListeners) error {
+			last := groups[len(groups)-1] // only this one can have too many, as such a group fills the chunk
+			if err := sendListeners(stream, groups); err != nil || !last.tooMany {
+				return err
+			}
+			return s.serveLargeGroup(stream, last.name, last.group)
+		},
 	}.serve(stream.Context(), s, request)
+}
+
+func (s *Server) serveLargeGroup(stream grpc.ServerStreamingServer[mldv1.ListListenersResponse], name string, group netip.Addr) error {
+	ctx := stream.Context()
+	scan := func(keep func(netip.Addr)) error {
+		next, err := fetch(ctx, s, func(deadline.Time) func() []netip.Addr { return s.Engine.Listeners(name, group).Walk() })
+		for more := true; more && err == nil; {
+			var hosts []netip.Addr
+			hosts, err = fetch(ctx, s, func(deadline.Time) []netip.Addr { return next() })
+			for _, host := range hosts {
+				keep(host)
+			}
+			more = len(hosts) == membership.SliceSize
+		}
+		return err
+	}
+	return pager[netip.Addr]{keysPerPage, netip.Addr.Compare, scan}.serve(func(page []netip.Addr) error {
+		for hosts := range slices.Chunk(page, chunkSize) {
+			listeners, err := fetch(ctx, s, func(now deadline.Time) (found []membership.Listener) {
+				all := s.Engine.Listeners(name, group)
+				for _, host := range hosts {
+					if listener, ok := all.Get(now, host); ok {
+						found = append(found, listener)
+					}
+				}
+				return found
+			})
+			if err == nil {
+				err = sendListeners(stream, []groupListeners{{name: name, group: group, listeners: listeners}})
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
 }
 
 func sendListeners(stream grpc.ServerStreamingServer[mldv1.ListListenersResponse], groups []groupListeners) error {

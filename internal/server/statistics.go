@@ -17,7 +17,15 @@ import (
 func (s *Server) GetStatistics(
 	ctx context.Context, request *mldv1.GetStatisticsRequest,
 ) (*mldv1.GetStatisticsResponse, error) {
-	interfaces, err := s.interfaces(ctx, request.GetInterfaces())
+	names, err := s.names(ctx, request.GetInterfaces())
+	if err != nil {
+		return nil, err
+	}
+	interfaces, err := s.Engine.ReadInterfaces(ctx, s.Loop, names)
+	if err != nil {
+		return nil, statusOf(err)
+	}
+	memory, err := fetch(ctx, s, func(deadline.Time) engine.Memory { return s.Engine.Memory() })
 	if err != nil {
 		return nil, err
 	}
@@ -28,15 +36,17 @@ func (s *Server) GetStatistics(
 	subscribers := s.Hub.Statistics()
 	return &mldv1.GetStatisticsResponse{
 		Agent: &mldv1.AgentStatistics{
-			InstanceId:         s.instanceID,
-			Version:            s.Version,
-			Uptime:             durationpb.New(time.Since(s.started)),
-			Subscribers:        uint64(subscribers.Subscribers),
-			SubscriberResyncs:  subscribers.Resyncs,
-			SubscribersRefused: subscribers.Refused,
-			LinkResyncs:        s.LinkResyncs(),
-			JoinStreams:        uint64(s.joinStreams.Load()),
-			JoinStreamsRefused: s.joinStreamsRefused.Load(),
+			InstanceId:            s.instanceID,
+			Version:               s.Version,
+			Uptime:                durationpb.New(time.Since(s.started)),
+			Subscribers:           uint64(subscribers.Subscribers),
+			SubscriberResyncs:     subscribers.Resyncs,
+			SubscribersRefused:    subscribers.Refused,
+			LinkResyncs:           s.LinkResyncs(),
+			JoinStreams:           uint64(s.joinStreams.Load()),
+			JoinStreamsRefused:    s.joinStreamsRefused.Load(),
+			StateMemoryBytes:      uint64(memory.Used),
+			StateMemoryLimitBytes: uint64(memory.Limit),
 		},
 		Forwarding: forwarding,
 		Interfaces: convertAll(interfaces, countersProto),
@@ -68,6 +78,10 @@ func countersProto(view engine.Interface) *mldv1.InterfaceStatistics {
 		Received: map[string]uint64{}, Sent: map[string]uint64{},
 		Dropped: map[string]uint64{}, Ignored: map[string]uint64{},
 		SendErrors: view.Counters.SendErrors, KernelDrops: view.Counters.KernelDrops,
+		StateMemoryBytes: uint64(view.Memory),
+	}
+	if host := view.Heaviest; host.Groups > 0 {
+		converted.HeaviestHost = &mldv1.HostUsage{Address: addressText(host.Address), Groups: uint64(host.Groups), Sources: uint64(host.Sources)}
 	}
 	for messageType := range mld.TypeCount {
 		putNonZero(converted.Received, messageType.String(), view.Counters.Received[messageType])

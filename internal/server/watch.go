@@ -53,13 +53,24 @@ func (s *Server) Watch(request *mldv1.WatchRequest, stream grpc.ServerStreamingS
 	)
 	publisher := hub.Publisher{Loop: s.Loop, State: s.Engine}
 	return statusOf(s.Hub.Stream(stream.Context(), publisher, parsed, func(message *hub.Message) error {
-		sequence++
-		response := &mldv1.WatchResponse{InstanceId: s.instanceID, Sequence: sequence, Kind: kinds[message.Kind], More: message.More}
-		if events, err = appendEvents(events[:0], message.Events); err != nil {
-			return err
+		// A subscriber that stops reading pins a few responses, so they are kept small.
+		for rest, more := message.Events, true; more; {
+			part := rest[:min(len(rest), chunkSize)]
+			rest = rest[len(part):]
+			more = len(rest) > 0
+			sequence++
+			response := &mldv1.WatchResponse{
+				InstanceId: s.instanceID, Sequence: sequence, Kind: kinds[message.Kind], More: message.More || more && message.Kind == hub.Changes,
+			}
+			if events, err = appendEvents(events[:0], part); err != nil {
+				return err
+			}
+			response.ProtoReflect().SetUnknown(events) // protobuf sends unknown fields unchanged
+			if err := stream.Send(response); err != nil {
+				return err
+			}
 		}
-		response.ProtoReflect().SetUnknown(events) // protobuf sends unknown fields unchanged
-		return stream.Send(response)
+		return nil
 	}))
 }
 

@@ -236,8 +236,12 @@ type AgentStatistics struct {
 	JoinStreams uint64 `protobuf:"varint,8,opt,name=join_streams,json=joinStreams,proto3" json:"join_streams,omitempty"`
 	// Join streams refused at their limit.
 	JoinStreamsRefused uint64 `protobuf:"varint,9,opt,name=join_streams_refused,json=joinStreamsRefused,proto3" json:"join_streams_refused,omitempty"`
-	unknownFields      protoimpl.UnknownFields
-	sizeCache          protoimpl.SizeCache
+	// What all groups, sources, tracked listeners and a proxy's joins take of their budget.
+	StateMemoryBytes uint64 `protobuf:"varint,10,opt,name=state_memory_bytes,json=stateMemoryBytes,proto3" json:"state_memory_bytes,omitempty"`
+	// That budget: limits.state-memory, or its default.
+	StateMemoryLimitBytes uint64 `protobuf:"varint,11,opt,name=state_memory_limit_bytes,json=stateMemoryLimitBytes,proto3" json:"state_memory_limit_bytes,omitempty"`
+	unknownFields         protoimpl.UnknownFields
+	sizeCache             protoimpl.SizeCache
 }
 
 func (x *AgentStatistics) Reset() {
@@ -329,6 +333,20 @@ func (x *AgentStatistics) GetJoinStreams() uint64 {
 func (x *AgentStatistics) GetJoinStreamsRefused() uint64 {
 	if x != nil {
 		return x.JoinStreamsRefused
+	}
+	return 0
+}
+
+func (x *AgentStatistics) GetStateMemoryBytes() uint64 {
+	if x != nil {
+		return x.StateMemoryBytes
+	}
+	return 0
+}
+
+func (x *AgentStatistics) GetStateMemoryLimitBytes() uint64 {
+	if x != nil {
+		return x.StateMemoryLimitBytes
 	}
 	return 0
 }
@@ -459,7 +477,11 @@ type InterfaceStatistics struct {
 	// Messages that could not be sent.
 	SendErrors uint64 `protobuf:"varint,6,opt,name=send_errors,json=sendErrors,proto3" json:"send_errors,omitempty"`
 	// Packets that the kernel dropped because the socket's queue was full.
-	KernelDrops   uint64 `protobuf:"varint,7,opt,name=kernel_drops,json=kernelDrops,proto3" json:"kernel_drops,omitempty"`
+	KernelDrops uint64 `protobuf:"varint,7,opt,name=kernel_drops,json=kernelDrops,proto3" json:"kernel_drops,omitempty"`
+	// This interface's part of AgentStatistics.state_memory_bytes.
+	StateMemoryBytes uint64 `protobuf:"varint,8,opt,name=state_memory_bytes,json=stateMemoryBytes,proto3" json:"state_memory_bytes,omitempty"`
+	// The host whose groups take the most of that. Unset if there are no groups.
+	HeaviestHost  *HostUsage `protobuf:"bytes,9,opt,name=heaviest_host,json=heaviestHost,proto3" json:"heaviest_host,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -543,6 +565,84 @@ func (x *InterfaceStatistics) GetKernelDrops() uint64 {
 	return 0
 }
 
+func (x *InterfaceStatistics) GetStateMemoryBytes() uint64 {
+	if x != nil {
+		return x.StateMemoryBytes
+	}
+	return 0
+}
+
+func (x *InterfaceStatistics) GetHeaviestHost() *HostUsage {
+	if x != nil {
+		return x.HeaviestHost
+	}
+	return nil
+}
+
+// HostUsage describes what is charged to one host. Each group is charged to one of its listeners.
+type HostUsage struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The link-local address of the host. Empty for the hosts that were too many to tell apart.
+	Address string `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	// The groups that are charged to it.
+	Groups uint64 `protobuf:"varint,2,opt,name=groups,proto3" json:"groups,omitempty"`
+	// The sources of those groups.
+	Sources       uint64 `protobuf:"varint,3,opt,name=sources,proto3" json:"sources,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HostUsage) Reset() {
+	*x = HostUsage{}
+	mi := &file_mld_v1_statistics_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HostUsage) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HostUsage) ProtoMessage() {}
+
+func (x *HostUsage) ProtoReflect() protoreflect.Message {
+	mi := &file_mld_v1_statistics_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HostUsage.ProtoReflect.Descriptor instead.
+func (*HostUsage) Descriptor() ([]byte, []int) {
+	return file_mld_v1_statistics_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *HostUsage) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *HostUsage) GetGroups() uint64 {
+	if x != nil {
+		return x.Groups
+	}
+	return 0
+}
+
+func (x *HostUsage) GetSources() uint64 {
+	if x != nil {
+		return x.Sources
+	}
+	return 0
+}
+
 var File_mld_v1_statistics_proto protoreflect.FileDescriptor
 
 const file_mld_v1_statistics_proto_rawDesc = "" +
@@ -568,7 +668,7 @@ const file_mld_v1_statistics_proto_rawDesc = "" +
 	"\arefused\x18\x04 \x03(\v2'.mld.v1.EndpointStatistics.RefusedEntryR\arefused\x1a:\n" +
 	"\fRefusedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xf9\x02\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xe0\x03\n" +
 	"\x0fAgentStatistics\x12\x1f\n" +
 	"\vinstance_id\x18\x01 \x01(\tR\n" +
 	"instanceId\x12\x18\n" +
@@ -579,7 +679,10 @@ const file_mld_v1_statistics_proto_rawDesc = "" +
 	"\x13subscribers_refused\x18\x06 \x01(\x04R\x12subscribersRefused\x12!\n" +
 	"\flink_resyncs\x18\a \x01(\x04R\vlinkResyncs\x12!\n" +
 	"\fjoin_streams\x18\b \x01(\x04R\vjoinStreams\x120\n" +
-	"\x14join_streams_refused\x18\t \x01(\x04R\x12joinStreamsRefused\"\x9d\x02\n" +
+	"\x14join_streams_refused\x18\t \x01(\x04R\x12joinStreamsRefused\x12,\n" +
+	"\x12state_memory_bytes\x18\n" +
+	" \x01(\x04R\x10stateMemoryBytes\x127\n" +
+	"\x18state_memory_limit_bytes\x18\v \x01(\x04R\x15stateMemoryLimitBytes\"\x9d\x02\n" +
 	"\x14ForwardingStatistics\x12\x18\n" +
 	"\aenabled\x18\x01 \x01(\bR\aenabled\x12\x16\n" +
 	"\x06routes\x18\x02 \x01(\x04R\x06routes\x12\x1f\n" +
@@ -589,7 +692,7 @@ const file_mld_v1_statistics_proto_rawDesc = "" +
 	"\x0eroutes_refused\x18\x05 \x01(\x04R\rroutesRefused\x12%\n" +
 	"\x0eroutes_evicted\x18\x06 \x01(\x04R\rroutesEvicted\x12%\n" +
 	"\x0eroutes_expired\x18\a \x01(\x04R\rroutesExpired\x12#\n" +
-	"\rkernel_errors\x18\b \x01(\x04R\fkernelErrors\"\xe5\x04\n" +
+	"\rkernel_errors\x18\b \x01(\x04R\fkernelErrors\"\xcb\x05\n" +
 	"\x13InterfaceStatistics\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12E\n" +
 	"\breceived\x18\x02 \x03(\v2).mld.v1.InterfaceStatistics.ReceivedEntryR\breceived\x129\n" +
@@ -598,7 +701,9 @@ const file_mld_v1_statistics_proto_rawDesc = "" +
 	"\aignored\x18\x05 \x03(\v2(.mld.v1.InterfaceStatistics.IgnoredEntryR\aignored\x12\x1f\n" +
 	"\vsend_errors\x18\x06 \x01(\x04R\n" +
 	"sendErrors\x12!\n" +
-	"\fkernel_drops\x18\a \x01(\x04R\vkernelDrops\x1a;\n" +
+	"\fkernel_drops\x18\a \x01(\x04R\vkernelDrops\x12,\n" +
+	"\x12state_memory_bytes\x18\b \x01(\x04R\x10stateMemoryBytes\x126\n" +
+	"\rheaviest_host\x18\t \x01(\v2\x11.mld.v1.HostUsageR\fheaviestHost\x1a;\n" +
 	"\rReceivedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a7\n" +
@@ -610,7 +715,11 @@ const file_mld_v1_statistics_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a:\n" +
 	"\fIgnoredEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01B7Z5github.com/mld-agent/mld-agent/api/proto/mld/v1;mldv1b\x06proto3"
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"W\n" +
+	"\tHostUsage\x12\x18\n" +
+	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x16\n" +
+	"\x06groups\x18\x02 \x01(\x04R\x06groups\x12\x18\n" +
+	"\asources\x18\x03 \x01(\x04R\asourcesB7Z5github.com/mld-agent/mld-agent/api/proto/mld/v1;mldv1b\x06proto3"
 
 var (
 	file_mld_v1_statistics_proto_rawDescOnce sync.Once
@@ -624,7 +733,7 @@ func file_mld_v1_statistics_proto_rawDescGZIP() []byte {
 	return file_mld_v1_statistics_proto_rawDescData
 }
 
-var file_mld_v1_statistics_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_mld_v1_statistics_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_mld_v1_statistics_proto_goTypes = []any{
 	(*GetStatisticsRequest)(nil),  // 0: mld.v1.GetStatisticsRequest
 	(*GetStatisticsResponse)(nil), // 1: mld.v1.GetStatisticsResponse
@@ -632,29 +741,31 @@ var file_mld_v1_statistics_proto_goTypes = []any{
 	(*AgentStatistics)(nil),       // 3: mld.v1.AgentStatistics
 	(*ForwardingStatistics)(nil),  // 4: mld.v1.ForwardingStatistics
 	(*InterfaceStatistics)(nil),   // 5: mld.v1.InterfaceStatistics
-	nil,                           // 6: mld.v1.EndpointStatistics.RefusedEntry
-	nil,                           // 7: mld.v1.InterfaceStatistics.ReceivedEntry
-	nil,                           // 8: mld.v1.InterfaceStatistics.SentEntry
-	nil,                           // 9: mld.v1.InterfaceStatistics.DroppedEntry
-	nil,                           // 10: mld.v1.InterfaceStatistics.IgnoredEntry
-	(*durationpb.Duration)(nil),   // 11: google.protobuf.Duration
+	(*HostUsage)(nil),             // 6: mld.v1.HostUsage
+	nil,                           // 7: mld.v1.EndpointStatistics.RefusedEntry
+	nil,                           // 8: mld.v1.InterfaceStatistics.ReceivedEntry
+	nil,                           // 9: mld.v1.InterfaceStatistics.SentEntry
+	nil,                           // 10: mld.v1.InterfaceStatistics.DroppedEntry
+	nil,                           // 11: mld.v1.InterfaceStatistics.IgnoredEntry
+	(*durationpb.Duration)(nil),   // 12: google.protobuf.Duration
 }
 var file_mld_v1_statistics_proto_depIdxs = []int32{
 	3,  // 0: mld.v1.GetStatisticsResponse.agent:type_name -> mld.v1.AgentStatistics
 	4,  // 1: mld.v1.GetStatisticsResponse.forwarding:type_name -> mld.v1.ForwardingStatistics
 	5,  // 2: mld.v1.GetStatisticsResponse.interfaces:type_name -> mld.v1.InterfaceStatistics
 	2,  // 3: mld.v1.GetStatisticsResponse.endpoints:type_name -> mld.v1.EndpointStatistics
-	6,  // 4: mld.v1.EndpointStatistics.refused:type_name -> mld.v1.EndpointStatistics.RefusedEntry
-	11, // 5: mld.v1.AgentStatistics.uptime:type_name -> google.protobuf.Duration
-	7,  // 6: mld.v1.InterfaceStatistics.received:type_name -> mld.v1.InterfaceStatistics.ReceivedEntry
-	8,  // 7: mld.v1.InterfaceStatistics.sent:type_name -> mld.v1.InterfaceStatistics.SentEntry
-	9,  // 8: mld.v1.InterfaceStatistics.dropped:type_name -> mld.v1.InterfaceStatistics.DroppedEntry
-	10, // 9: mld.v1.InterfaceStatistics.ignored:type_name -> mld.v1.InterfaceStatistics.IgnoredEntry
-	10, // [10:10] is the sub-list for method output_type
-	10, // [10:10] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	7,  // 4: mld.v1.EndpointStatistics.refused:type_name -> mld.v1.EndpointStatistics.RefusedEntry
+	12, // 5: mld.v1.AgentStatistics.uptime:type_name -> google.protobuf.Duration
+	8,  // 6: mld.v1.InterfaceStatistics.received:type_name -> mld.v1.InterfaceStatistics.ReceivedEntry
+	9,  // 7: mld.v1.InterfaceStatistics.sent:type_name -> mld.v1.InterfaceStatistics.SentEntry
+	10, // 8: mld.v1.InterfaceStatistics.dropped:type_name -> mld.v1.InterfaceStatistics.DroppedEntry
+	11, // 9: mld.v1.InterfaceStatistics.ignored:type_name -> mld.v1.InterfaceStatistics.IgnoredEntry
+	6,  // 10: mld.v1.InterfaceStatistics.heaviest_host:type_name -> mld.v1.HostUsage
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_mld_v1_statistics_proto_init() }
@@ -668,7 +779,7 @@ func file_mld_v1_statistics_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_mld_v1_statistics_proto_rawDesc), len(file_mld_v1_statistics_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   11,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
