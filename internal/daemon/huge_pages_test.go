@@ -22,8 +22,10 @@ func TestHugePagesReturnOnceTheHeapIsLarge(t *testing.T) {
 	}
 	runtime.GC()
 	allowHugePagesOnceLarge(struct{}{})
-	if !offAfterCollection() || !offAfterCollection() {
-		t.Fatal("a small heap has huge pages")
+	for range 3 {
+		if !offAfterCollection() {
+			t.Fatal("a small heap has huge pages")
+		}
 	}
 	table := make([]byte, largeHeap)
 	for end := time.Now().Add(time.Minute); offAfterCollection(); time.Sleep(time.Millisecond) {
