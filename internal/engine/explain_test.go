@@ -16,9 +16,9 @@ func TestExplainNamesTheLimitThatKeptAJoinOut(t *testing.T) {
 		limit     func(*config.Config)
 		displaced bool
 	}{
-		"raise max-groups-per-host on lan0": {limit: func(c *config.Config) { c.Interface.Router.MaxHostGroups = 10 }},
+		"raise max-groups-per-host on lan0": {limit: func(c *config.Config) { c.Router.MaxHostGroups = 10 }},
 		"raise limits.state-memory":         {limit: func(c *config.Config) { c.MaxStateMemory = 64 << 10 }},
-		"raise max-groups on lan0":          {limit: func(c *config.Config) { c.Interface.Router.MaxGroups = 10 }, displaced: true},
+		"raise max-groups on lan0":          {limit: func(c *config.Config) { c.Router.MaxGroups = 10 }, displaced: true},
 	} {
 		t.Run(cure, func(t *testing.T) {
 			r := enginetest.New(test.limit)

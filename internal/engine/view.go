@@ -124,9 +124,14 @@ func (e *Engine) JoinAddresses(name string) []netip.Addr {
 	return nil
 }
 
-// JoinSlice is GroupSlice for the groups that the named interface reports. They come in one slice.
-func (e *Engine) JoinSlice(name string, _ membership.Cursor) (groups []netip.Addr, next membership.Cursor) {
-	return e.JoinAddresses(name), 0
+// JoinSlice is GroupSlice for the groups that the named interface reports. A walk may repeat some.
+func (e *Engine) JoinSlice(name string, from membership.Cursor) (groups []netip.Addr, next membership.Cursor) {
+	i := e.byName[name]
+	if i == nil || i.host == nil {
+		return nil, 0
+	}
+	groups, rest := i.host.AddressesFrom(int(from))
+	return groups, membership.Cursor(rest)
 }
 
 // JoinFilter returns the filter that the named interface reports for a group.

@@ -146,6 +146,22 @@ func (l *Listener) Addresses() []netip.Addr {
 	return addresses
 }
 
+// AddressesFrom is Addresses a slice at a time. A walk starts and ends at cursor 0. Like a sweep
+// it goes from the last group to the first, so it may repeat one but misses none that lasts.
+func (l *Listener) AddressesFrom(cursor int) (addresses []netip.Addr, next int) {
+	rest := l.groups.all
+	if cursor != 0 {
+		rest = rest[:min(cursor, len(rest))]
+	}
+	next = max(len(rest)-sliceSize, 0)
+	for _, g := range rest[next:] {
+		if g.isInLine() {
+			addresses = append(addresses, g.address())
+		}
+	}
+	return addresses, next
+}
+
 // Filter returns the interface's filter for a group.
 func (l *Listener) Filter(address netip.Addr) filter.Filter {
 	if g := l.groups.get(address.As16()); g != nil {

@@ -2,7 +2,6 @@ package membership
 
 import (
 	"net/netip"
-	"reflect"
 	"slices"
 	"time"
 
@@ -48,7 +47,7 @@ func (g GroupListeners) Get(now deadline.Time, host netip.Addr) (Listener, bool)
 	}, true
 }
 
-// All describes them all, sorted by address. For a group with many, Walk and Get take shorter steps.
+// All describes them all, sorted by address. For a group with many, Addresses and Get take shorter steps.
 func (g GroupListeners) All(now deadline.Time) (views []Listener) {
 	for host := range g.listeners {
 		view, _ := g.Get(now, host.addr())
@@ -58,18 +57,13 @@ func (g GroupListeners) All(now deadline.Time) (views []Listener) {
 	return views
 }
 
-// Walk returns a function that gives the next SliceSize addresses, in no order, or fewer at the
-// end. The table may change between its calls. A listener that lasts throughout is seen once.
-func (g GroupListeners) Walk() func() []netip.Addr {
-	var host address
-	entries, key := reflect.ValueOf(g.listeners).MapRange(), reflect.ValueOf(&host).Elem()
-	return func() []netip.Addr {
-		hosts := make([]netip.Addr, 0, SliceSize)
-		for len(hosts) < SliceSize && entries.Next() {
-			key.SetIterKey(entries)
-			hosts = append(hosts, host.addr())
+// Addresses yields their addresses in no order. The table may change between
+// steps: a listener that lasts throughout is seen once.
+func (g GroupListeners) Addresses(yield func(netip.Addr) bool) {
+	for host := range g.listeners {
+		if !yield(host.addr()) {
+			return
 		}
-		return hosts
 	}
 }
 

@@ -18,12 +18,13 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/engine/enginetest"
 	"github.com/mld-agent/mld-agent/internal/mld"
+	"github.com/mld-agent/mld-agent/internal/proxy"
 )
 
 // meteredLoop counts the visits to the loop, and times the longest for benchmarks.
 type meteredLoop struct {
 	*enginetest.Rig
-	visits, longest atomic.Int64
+	visits, longest, total atomic.Int64
 }
 
 func (l *meteredLoop) Do(ctx context.Context, f func(deadline.Time)) error {
@@ -31,13 +32,17 @@ func (l *meteredLoop) Do(ctx context.Context, f func(deadline.Time)) error {
 		start := time.Now()
 		f(now)
 		l.visits.Add(1)
+		l.total.Add(int64(time.Since(start)))
 		l.longest.Store(max(l.longest.Load(), int64(time.Since(start))))
 	})
 }
 
 // largeRig has many groups on lan0, and many listeners of one group on lan1.
 func largeRig(links, groups, listeners int) *meteredLoop {
-	r := enginetest.New(func(c *config.Config) { c.Interface.Router.TrackListeners = true })
+	r := enginetest.New(func(c *config.Config) {
+		c.Router.TrackListeners, c.Upstreams = true, proxy.Upstreams{{Name: "wan0"}}
+	})
+	r.SetLink(enginetest.Link(links+1, "wan0"))
 	for n := range links {
 		r.SetLink(enginetest.Link(n+1, fmt.Sprint("lan", n)))
 	}
@@ -95,6 +100,16 @@ func TestLongListsAreWholeAndSorted(t *testing.T) {
 	}
 	wantAll("listeners", addresses)
 
+	joins, err := receiveAll(s.API().ListJoins(t.Context(), &mldv1.ListJoinsRequest{}))
+	check(t, err)
+	addresses = nil
+	for _, response := range joins {
+		for _, join := range response.GetJoins() {
+			addresses = append(addresses, netip.MustParseAddr(join.GetGroup()))
+		}
+	}
+	wantAll("joins", addresses)
+
 	loop.visits.Store(0)
 	statistics, err := s.API().GetStatistics(t.Context(), &mldv1.GetStatisticsRequest{Interfaces: []string{"lan*"}})
 	check(t, err)
@@ -122,6 +137,7 @@ func BenchmarkLongestVisit(b *testing.B) {
 		},
 		"groups":     func() (any, error) { return receiveAll(s.API().ListGroups(ctx, &mldv1.ListGroupsRequest{})) },
 		"listeners":  func() (any, error) { return receiveAll(s.API().ListListeners(ctx, &mldv1.ListListenersRequest{})) },
+		"joins":      func() (any, error) { return receiveAll(s.API().ListJoins(ctx, &mldv1.ListJoinsRequest{})) },
 		"statistics": func() (any, error) { return s.API().GetStatistics(ctx, &mldv1.GetStatisticsRequest{}) },
 		"clear": func() (any, error) {
 			return s.API().ClearStatistics(ctx, &mldv1.ClearStatisticsRequest{Interfaces: globs})
@@ -129,11 +145,14 @@ func BenchmarkLongestVisit(b *testing.B) {
 	} {
 		b.Run(name, func(b *testing.B) {
 			loop.longest.Store(0)
+			loop.total.Store(0)
+			loop.visits.Store(0)
 			for b.Loop() {
 				_, err := call()
 				check(b, err)
 			}
 			b.ReportMetric(float64(loop.longest.Load())/1e6, "longest-ms")
+			b.ReportMetric(float64(loop.total.Load()/loop.visits.Load())/1e6, "mean-ms")
 		})
 	}
 }

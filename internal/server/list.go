@@ -193,7 +193,8 @@ func (s *Server) ListRoutes(
 // scanRoutes passes the keys of the selected routes to keep, unsorted.
 func (s *Server) scanRoutes(ctx context.Context, prefixes selector.Prefixes, keep func(mroute.Key)) error {
 	var cursor *mroute.Cursor
-	for keys := make([]mroute.Key, membership.SliceSize); len(keys) == membership.SliceSize; {
+	keys := make([]mroute.Key, 0, membership.SliceSize)
+	for more := true; more; more = len(keys) == membership.SliceSize {
 		if err := s.Loop.Do(ctx, func(deadline.Time) {
 			if cursor == nil {
 				cursor = s.Engine.Routes().Cursor()

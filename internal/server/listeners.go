@@ -1,6 +1,8 @@
 package server
 
 import (
+	"context"
+	"iter"
 	"net/netip"
 	"slices"
 
@@ -45,18 +47,7 @@ func (s *Server) ListListeners(
 
 func (s *Server) serveLargeGroup(stream grpc.ServerStreamingServer[mldv1.ListListenersResponse], name string, group netip.Addr) error {
 	ctx := stream.Context()
-	scan := func(keep func(netip.Addr)) error {
-		next, err := fetch(ctx, s, func(deadline.Time) func() []netip.Addr { return s.Engine.Listeners(name, group).Walk() })
-		for more := true; more && err == nil; {
-			var hosts []netip.Addr
-			hosts, err = fetch(ctx, s, func(deadline.Time) []netip.Addr { return next() })
-			for _, host := range hosts {
-				keep(host)
-			}
-			more = len(hosts) == membership.SliceSize
-		}
-		return err
-	}
+	scan := func(keep func(netip.Addr)) error { return s.scanListeners(ctx, name, group, keep) }
 	return pager[netip.Addr]{keysPerPage, netip.Addr.Compare, scan}.serve(func(page []netip.Addr) error {
 		for hosts := range slices.Chunk(page, chunkSize) {
 			listeners, err := fetch(ctx, s, func(now deadline.Time) (found []membership.Listener) {
@@ -77,6 +68,37 @@ func (s *Server) serveLargeGroup(stream grpc.ServerStreamingServer[mldv1.ListLis
 		}
 		return nil
 	})
+}
+
+// scanListeners passes the addresses of a group's listeners to keep, unsorted.
+func (s *Server) scanListeners(ctx context.Context, name string, group netip.Addr, keep func(netip.Addr)) error {
+	var (
+		next func() (netip.Addr, bool)
+		stop func()
+	)
+	// The iterator starts, runs and ends on the loop, so none of these visits may be given up halfway.
+	visit := func(f func(deadline.Time)) error { return s.Loop.Do(context.WithoutCancel(ctx), f) }
+	if err := visit(func(deadline.Time) { next, stop = iter.Pull(s.Engine.Listeners(name, group).Addresses) }); err != nil {
+		return statusOf(err)
+	}
+	defer func() { _ = visit(func(deadline.Time) { stop() }) }() // It fails only when the agent stops.
+	hosts := make([]netip.Addr, 0, membership.SliceSize)
+	for more := true; more && ctx.Err() == nil; hosts = hosts[:0] {
+		if err := visit(func(deadline.Time) {
+			for more && len(hosts) < cap(hosts) {
+				var host netip.Addr
+				if host, more = next(); more {
+					hosts = append(hosts, host)
+				}
+			}
+		}); err != nil {
+			return statusOf(err)
+		}
+		for _, host := range hosts {
+			keep(host)
+		}
+	}
+	return statusOf(ctx.Err())
 }
 
 func sendListeners(stream grpc.ServerStreamingServer[mldv1.ListListenersResponse], groups []groupListeners) error {

@@ -7,13 +7,17 @@ import (
 	"net/netip"
 	"testing"
 
+	"github.com/mld-agent/mld-agent/client"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
 
 func TestStreamsThatGoUpCannotCrowdOutAWantedOne(t *testing.T) {
 	t.Parallel()
 	const limit, filler = 20, "2001:db8:1::a"
-	r := newRig(t, "--upstream=wan0", fmt.Sprint("--max-routes=", limit))
+	r := &rig{t: t, ns: harness.Namespace(t)}
+	r.wan, r.lan0, r.lan1 = r.connect("wan0"), r.connect("lan0"), r.connect("lan1")
+	r.Agent = harness.StartAgent(t, r.ns, "--upstream=wan0", "--interface=lan*", fmt.Sprint("--max-routes=", limit))
+	r.Subscriber = r.Subscribe(client.WatchOptions{})
 	harness.Check(t, r.lan1.near.SetRoute(netip.MustParsePrefix("2001:db8:1::/64"), netip.Addr{}))
 	for n := range limit {
 		r.send(r.lan1, filler, fmt.Sprintf("ff1e::1:%x", n), 1)
