@@ -65,14 +65,15 @@ func (l *logger) discarded(now deadline.Time, i *iface, what membership.Ignored)
 		heaviest := i.router.Table().Heaviest()
 		fields = append(fields, zap.Stringer("heaviest_host", heaviest.Address), zap.Int("its_groups", heaviest.Groups))
 	}
-	if what.Reason == discard.Displaced {
+	switch {
+	case what.Reason == discard.Displaced:
 		if fields[1] = zap.Skip(); what.From.IsValid() {
 			fields[1] = zap.Stringer("host", what.From)
 		}
 		log.Warn("a heavy user gave way", append(fields, zap.Stringer("group", what.Group))...)
-	} else if what.Reason.IsRecord() {
+	case what.Reason.IsRecord():
 		log.Warn("ignored a record", append(fields, zap.Stringer("group", what.Group))...)
-	} else {
+	default:
 		log.Warn("dropped a packet", fields...)
 	}
 }
