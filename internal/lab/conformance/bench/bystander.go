@@ -28,7 +28,9 @@ type setting struct {
 }
 
 func (s setting) config() string {
-	text := fmt.Sprintf("defaults: {%s}\ninterfaces:\n  - {name: %s, immediate-leave: true}\n", s.defaults, linkName(bystanderLink))
+	// A subscription that starts over withdraws nothing from a link that is learning, so that must end soon.
+	const bystanderKeys = "immediate-leave: true, startup-query-count: 1, query-max-response-time: 10ms"
+	text := fmt.Sprintf("defaults: {%s}\ninterfaces:\n  - {name: %s, %s}\n", s.defaults, linkName(bystanderLink), bystanderKeys)
 	for n := range s.busyLinks {
 		text += fmt.Sprintf("  - name: %s\n", linkName(firstBusyLink+n))
 	}
