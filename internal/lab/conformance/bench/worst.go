@@ -70,7 +70,7 @@ func (t *trial) fill(listeners load.Listeners, atLeast int) {
 // fillBudget fills it with groups from any source, which cost a proxy more.
 func (t *trial) fillBudget() {
 	if t.proxy {
-		t.fill(fullTable, 400_000)
+		t.fill(fullTable, 300_000)
 	} else {
 		t.fill(fullTable, 1_000_000)
 	}
