@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	mldv1 "github.com/mld-agent/mld-agent/api/proto/mld/v1"
 	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/test/harness"
 )
@@ -40,8 +41,9 @@ func setting(t *testing.T, name string) int {
 // and after which the process is measured.
 func TestSoak(t *testing.T) {
 	w := newWorld(t, rand.New(rand.NewPCG(uint64(setting(t, "MLD_SOAK_SEED")), 0)))
-	steady := []func(){w.churn, w.churn, w.churn, w.churn, w.churn, w.churn, w.crowdIn, w.flap, w.reload, w.stall, w.passBy, w.grab, w.stray}
+	steady := []func(){w.churn, w.churn, w.churn, w.churn, w.churn, w.churn, w.crowdIn, w.flap, w.reload, w.stall, w.passBy, w.grab}
 	for round := range setting(t, "MLD_SOAK_ROUNDS") {
+		w.stray()
 		for step := range stepsPerHalf {
 			if step%(stepsPerHalf/2) == stepsPerHalf/4 {
 				w.restart(step < stepsPerHalf/2)
@@ -50,6 +52,7 @@ func TestSoak(t *testing.T) {
 		}
 		w.waitAgreement()
 		before := w.usage()
+		w.stray()
 		for step := range stepsPerHalf {
 			switch step {
 			case stepsPerHalf / 3:
@@ -108,6 +111,7 @@ func (w *world) reportMany(host string, scope byte, count int) {
 
 // stray sends a query with absurd timers, from a new address that wins the election. One query of
 // an ordinary router follows, or the agent would rightly wait minutes for the stray's next.
+// Nothing changes until the takeover, as a group that is reported meanwhile may be kept for minutes.
 func (w *world) stray() {
 	query := mld.Message{
 		Type: mld.QueryV2, Group: pick(w, []netip.Addr{{}, netip.MustParseAddr(steadyGroup)}), Robustness: pick(w, []int{1, 7}),
@@ -116,9 +120,12 @@ func (w *world) stray() {
 	}
 	ordinary := mld.Message{Type: mld.QueryV2, Robustness: 2, QueryInterval: 2 * time.Second, MaxResponseDelay: 500 * time.Millisecond}
 	l := pick(w, w.lans)
+	w.agent.WaitQuerier(l.router.Name, routerAddress)
 	w.lastStray = w.lastStray.Prev()
 	harness.Check(w.t, l.tap.Inject(query.Packet(w.lastStray)))
 	harness.Check(w.t, l.tap.Inject(ordinary.Packet(netip.MustParseAddr(rivalAddress))))
+	w.agent.WaitInterface(l.router.Name, "deposed", func(i *mldv1.Interface) bool { return !i.GetStatus().GetIsQuerier() })
+	w.agent.WaitQuerier(l.router.Name, routerAddress)
 }
 
 // pause stops the agent for a time, while the hosts go on.
