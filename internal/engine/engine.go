@@ -4,7 +4,6 @@
 package engine
 
 import (
-	"errors"
 	"math/rand/v2"
 	"net/netip"
 	"time"
@@ -35,6 +34,7 @@ type Ports interface {
 	ExpectVRF()
 	JoinRouterGroups(ifindex int) error
 	Send(ifindex int, source netip.Addr, message *mld.Message) error
+	SendFrame(ifindex int, source netip.Addr, message *mld.Message) error
 	TakeDrops(ifindex int) uint64
 	Close(ifindex int)
 }
@@ -226,32 +226,6 @@ func (e *Engine) carryOut(now deadline.Time, i *iface) {
 	e.out.Reset()
 	e.reviewProblems(now, i)
 	e.schedule(now, i)
-}
-
-// send splits a message if the MTU turns out to have been lowered.
-func (e *Engine) send(now deadline.Time, i *iface, message *mld.Message) {
-	e.work += workPerSend
-	err := e.ports.Send(i.link.Index, i.address, message)
-	tooBig, isTooBig := errors.AsType[port.TooBigError](err)
-	if !isTooBig {
-		i.noteSent(now, message, err)
-		return
-	}
-	i.setMTU(tooBig.MTU)
-	for _, part := range message.Split(tooBig.MTU) {
-		i.noteSent(now, &part, e.ports.Send(i.link.Index, i.address, &part))
-	}
-}
-
-func (i *iface) noteSent(now deadline.Time, message *mld.Message, err error) {
-	if i.sendErr = err; err != nil {
-		i.counters.SendErrors++
-		return
-	}
-	i.counters.Sent[message.Type]++
-	if message.Type.IsQuery() {
-		i.echoesUntil = now.Add(echoDelay)
-	}
 }
 
 // schedule queues an interface for its next work. Work that is left over is queued

@@ -53,7 +53,8 @@ type iface struct {
 	advertiser *discovery.Advertiser // nil unless it advertises
 	rateFullAt deadline.Time         // when the packet rate's bucket is full again
 
-	provider *provider // nil unless it is an upstream
+	hasLocalListeners bool      // some program of this machine has joined a group here, now or earlier
+	provider          *provider // nil unless it is an upstream
 
 	// What may be wrong, and when to look again.
 	troubles                   troubles

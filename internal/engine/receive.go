@@ -86,11 +86,12 @@ func (e *Engine) hearLocalReport(now deadline.Time, i *iface, report *mld.Packet
 		return
 	}
 	report.Records = slices.DeleteFunc(report.Records, func(record mld.Record) bool { return isKernelGroup(record.Group) })
-	switch {
-	case len(report.Records) == 0 && (!report.Group.IsValid() || isKernelGroup(report.Group)):
-	case i.withinRate(now):
+	if len(report.Records) == 0 && (!report.Group.IsValid() || isKernelGroup(report.Group)) {
+		return
+	}
+	if i.hasLocalListeners = true; i.withinRate(now) {
 		i.router.ReceiveOwn(now, report)
-	default:
+	} else {
 		i.router.ReceiveExcess(now, report)
 	}
 }

@@ -82,6 +82,11 @@ func (p *Ports) Send(index int, from netip.Addr, message *mld.Message) error {
 	return p.SendErr
 }
 
+// SendFrame is Send, since these ports have no IPv6 stack to skip.
+func (p *Ports) SendFrame(index int, from netip.Addr, message *mld.Message) error {
+	return p.Send(index, from, message)
+}
+
 // TakeDrops returns Drops, and zeroes it.
 func (p *Ports) TakeDrops(index int) (drops uint64) {
 	p.require(index, true)

@@ -2,6 +2,7 @@
 package port
 
 import (
+	"encoding/binary"
 	"net/netip"
 	"sync"
 	"sync/atomic"
@@ -107,6 +108,20 @@ func (s *Set) IsBound(ifindex int) bool {
 // Send sends a message on an interface. It neither blocks nor fragments: see TooBigError.
 func (s *Set) Send(ifindex int, source netip.Addr, message *mld.Message) error {
 	return s.sender.send(ifindex, source, message)
+}
+
+// SendFrame sends a small message through the packet socket of an Ethernet link. That spares
+// the kernel a walk over the routes of all links, but neither the firewall nor the
+// kernel's own listener sees the message.
+func (s *Set) SendFrame(ifindex int, source netip.Addr, message *mld.Message) error {
+	target := message.Target().As16()
+	to := &unix.SockaddrLinklayer{Protocol: networkOrder(unix.ETH_P_IPV6), Ifindex: ifindex, Halen: 6, Addr: [8]byte{0x33, 0x33}}
+	copy(to.Addr[2:], target[12:]) // RFC 2464 §7
+	return unix.Sendto(s.ports[ifindex].receiver, message.Packet(source), 0, to)
+}
+
+func networkOrder(protocol uint16) uint16 {
+	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, protocol))
 }
 
 // TakeDrops returns how many packets a port's full queue has lost since the last call.

@@ -1,7 +1,6 @@
 package port
 
 import (
-	"encoding/binary"
 	"fmt"
 	"time"
 	"unsafe"
@@ -51,8 +50,7 @@ func configureReceiver(fd, ifindex int) error {
 	// A socket for IPv6 alone would hold on to each packet while the stack has it, which then copies
 	// every one that it forwards. One for all protocols has let go by then.
 	_ = unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1) // before Linux 4.20, the filter does it
-	all := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
-	if err := unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: ifindex}); err != nil {
+	if err := unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: networkOrder(unix.ETH_P_ALL), Ifindex: ifindex}); err != nil {
 		return fmt.Errorf("bind a packet socket: %w", err)
 	}
 	return nil
