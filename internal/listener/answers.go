@@ -39,7 +39,7 @@ func (a *generalAnswer) nextPart() deadline.Time {
 
 // hearQueryV2 applies the five rules of RFC 3810 §6.2.
 func (l *Listener) hearQueryV2(now deadline.Time, query *mld.Message) {
-	at := now.Add(l.delay(query.MaxResponseDelay))
+	at := now.Add(l.answerDelay(query.MaxResponseDelay))
 	g := l.find(now, query.Group.As16())
 	switch {
 	case l.general.answersAllBy(at, l.reportable.size): // 1. A whole response to a General Query is scheduled sooner.

@@ -1,13 +1,20 @@
 package listener
 
 import (
-	"hash/maphash"
+	"encoding/binary"
 	"math/bits"
+	"math/rand/v2"
 	"slices"
 )
 
-// hashSeed keeps hosts from choosing groups that collide.
-var hashSeed = maphash.MakeSeed()
+// hashKey keeps hosts from choosing groups that collide.
+var hashKey = [3]uint64{rand.Uint64(), rand.Uint64(), rand.Uint64()}
+
+func hash(key [16]byte) uint64 {
+	high, low := bits.Mul64(binary.LittleEndian.Uint64(key[:])^hashKey[0], binary.LittleEndian.Uint64(key[8:])^hashKey[1])
+	high, low = bits.Mul64(high^low, hashKey[2])
+	return high ^ low
+}
 
 // index finds groups by address. It uses linear hashing: each group that comes or goes splits
 // or merges one bucket. A map would be twice as large, and would never give memory back.
@@ -18,7 +25,7 @@ type index struct {
 
 func (x *index) bucket(key [16]byte) **group {
 	mask := uint64(1)<<bits.Len(uint(len(x.buckets)-1)) - 1
-	n := maphash.Comparable(hashSeed, key) & mask
+	n := hash(key) & mask
 	if n >= uint64(len(x.buckets)) {
 		n &= mask >> 1 // that bucket has not been split off yet
 	}

@@ -273,6 +273,16 @@ func (l *Listener) delay(limit time.Duration) time.Duration {
 	return time.Duration(l.random.Int64N(int64(limit)))
 }
 
+// answerDelay leaves out the last tenth of what a query allows. A querier may prune as soon as that
+// time is up, as a Linux bridge does after its one query for a source, and a timer can fire late.
+func (l *Listener) answerDelay(limit time.Duration) time.Duration {
+	latest := limit - limit/10
+	if delay := l.delay(limit); delay < latest {
+		return delay
+	}
+	return l.delay(latest)
+}
+
 // repeatDelay is never zero, so that a repeat is a packet of its own.
 func (l *Listener) repeatDelay(defaultInterval time.Duration) time.Duration {
 	return 1 + l.delay(cmp.Or(l.config.UnsolicitedReportInterval, defaultInterval)-1)

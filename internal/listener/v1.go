@@ -64,7 +64,7 @@ func (l *Listener) hearQueryV1(now deadline.Time, query *mld.Message) {
 func (l *Listener) delayReportV1(now deadline.Time, g *group, maxDelay time.Duration) {
 	if g.read().answer == nil || now.Add(maxDelay) < g.read().answer.at {
 		l.cancelAnswer(g)
-		l.startAnswer(g, now.Add(l.delay(maxDelay)))
+		l.startAnswer(g, now.Add(l.answerDelay(maxDelay)))
 	}
 }
 

@@ -128,3 +128,9 @@ func TestReportsDoNotSuppressInVersion2(t *testing.T) {
 	r.hear(mld.Message{Type: mld.ReportV2, Records: []mld.Record{{Type: mld.IsExclude, Group: groupG}}})
 	r.after(500*ms, "IS_EX()").end()
 }
+
+func TestAnswersLeaveTimeToSpare(t *testing.T) {
+	r := newRig(t).listen(include("a")).settle().roll(0.999)
+	r.query(groupG, sec, sources("a")...).within(900*ms, "IS_IN(a)").query(general, sec).within(900*ms, "IS_IN(a)")
+	r.queryV1(general, sec).within(900*ms, "Report").end()
+}
