@@ -216,7 +216,7 @@ func TestGeneralQueriesGoFirstInAMassExpiry(t *testing.T) {
 	equal(t, len(r.Ports.Sent), 4)
 	// So late a turn counts as a pause, after which the queries get their response time.
 	r.Now = deadline.Time(281250 * time.Millisecond)
-	r.Wait(10*time.Second - 1)
+	r.Wait(12500*time.Millisecond - 1)
 	r.Engine.Advance(r.Now + 1)
 	left := 0
 	for _, view := range r.Engine.Interfaces(r.Now, nil) {

@@ -51,6 +51,7 @@ type iface struct {
 	socket  listener.Socket    // a proxy's upstreams join this interface's groups with it
 
 	advertiser *discovery.Advertiser // nil unless it advertises
+	overRate   bool                  // the report at hand is over the packet rate
 	rateFullAt deadline.Time         // when the packet rate's bucket is full again
 
 	hasLocalListeners bool      // some program of this machine has joined a group here, now or earlier
@@ -231,7 +232,7 @@ func (i *iface) setMTU(mtu int) {
 }
 
 func (e *Engine) start(now deadline.Time, i *iface) {
-	i.openErr = e.ports.Open(i.link.Index, func(now deadline.Time, packet port.Packet) { e.receive(now, i, packet) })
+	i.openErr = e.ports.Open(i.link.Index, func(now deadline.Time, packet port.Packet) int { return e.receive(now, i, packet) })
 	if i.openErr != nil {
 		i.retryAt = now.Add(openRetry)
 		return

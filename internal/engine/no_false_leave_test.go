@@ -155,3 +155,14 @@ func TestAListenerThatAnswersInTimeIsNeverPruned(t *testing.T) {
 		}
 	}
 }
+
+func TestALateLinuxHostOutlastsAReloadToLongerTimers(t *testing.T) {
+	r := newHostRig(t)
+	reconfigure(r.Rig, func(c *config.Config) {
+		c.Router.Timers.QueryInterval, c.Router.Timers.QueryResponseInterval = 2*time.Second, time.Second
+	})
+	r.Report(lan0, mld.ToExclude, group)
+	reconfigure(r.Rig)
+	r.Wait(11250 * time.Millisecond) // the delay, and an eighth
+	equal(t, r.has("lan0", group), true)
+}

@@ -39,7 +39,7 @@ func (e *Engine) leaveGroups(now deadline.Time, i *iface) (parting *iface) {
 
 func (e *Engine) finishParting(parting *iface) {
 	index := parting.link.Index
-	if err := e.ports.Open(index, func(deadline.Time, port.Packet) {}); err != nil {
+	if err := e.ports.Open(index, func(deadline.Time, port.Packet) int { return 0 }); err != nil {
 		e.log.leavesLost(parting.name, err)
 		return
 	}

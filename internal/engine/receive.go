@@ -13,14 +13,19 @@ import (
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
 )
 
-// receive takes a packet from an interface's port.
-func (e *Engine) receive(now deadline.Time, i *iface, received port.Packet) {
+// receive takes a packet from an interface's port. If a report causes much work, it
+// stops between two records, and returns the number of the next.
+func (e *Engine) receive(now deadline.Time, i *iface, received port.Packet) (resume int) {
 	e.noticePause(now)
 	checks := mld.Checks{
 		Version: i.config.Router.Version, AllowNoRouterAlert: i.config.AllowNoRouterAlert, AnyQuerier: i.config.Host.AnyQuerier,
 	}
 	packet, reason := e.parser.Parse(received.Data, checks)
 	switch {
+	case received.Resume != 0:
+		if reason == discard.None { // a reload may have changed the checks
+			resume = i.applyFrom(now, packet, received.Resume)
+		}
 	case received.Local:
 		if reason == discard.None {
 			e.hearLocalReport(now, i, packet)
@@ -33,12 +38,13 @@ func (e *Engine) receive(now deadline.Time, i *iface, received port.Packet) {
 	case packet.Type.IsQuery():
 		e.hearQuery(now, i, packet, received.From)
 	case !i.isEcho(packet.Source, received.From):
-		e.pass(now, i, packet)
+		resume = e.pass(now, i, packet)
 	}
 	e.carryOut(now, i)
 	if e.budget.Debt() > 0 {
 		e.payDebt(now)
 	}
+	return resume
 }
 
 func (e *Engine) hearQuery(now deadline.Time, i *iface, query *mld.Packet, from links.MAC) {
@@ -57,7 +63,7 @@ func (e *Engine) hearQuery(now deadline.Time, i *iface, query *mld.Packet, from 
 }
 
 // pass hands a valid packet to each side of an interface.
-func (e *Engine) pass(now deadline.Time, i *iface, packet *mld.Packet) {
+func (e *Engine) pass(now deadline.Time, i *iface, packet *mld.Packet) (resume int) {
 	i.counters.Received[packet.Type]++
 	if i.host != nil {
 		i.host.Receive(now, &packet.Message)
@@ -65,14 +71,20 @@ func (e *Engine) pass(now deadline.Time, i *iface, packet *mld.Packet) {
 	if packet.Type == mld.Solicitation && i.advertiser != nil {
 		i.advertiser.Solicit(now)
 	}
-	switch {
-	case i.router == nil:
-	case i.config.Host.AnyQuerier && !mld.IsLinkLocal(packet.Source): // it must not win the election
-	case i.withinRate(now):
-		i.router.Receive(now, packet)
-	default:
-		i.router.ReceiveExcess(now, packet)
+	if i.router == nil || i.config.Host.AnyQuerier && !mld.IsLinkLocal(packet.Source) { // such a querier must not win the election
+		return 0
 	}
+	i.overRate = !i.withinRate(now)
+	return i.applyFrom(now, packet, 0)
+}
+
+// applyFrom gives the router a packet from the given record on. It returns the next record, or zero after the last.
+func (i *iface) applyFrom(now deadline.Time, packet *mld.Packet, first int) int {
+	packet.Records = packet.Records[first:]
+	if applied := i.router.ReceiveSome(now, packet, i.overRate, workPerAdvance); applied < len(packet.Records) {
+		return first + applied
+	}
+	return 0
 }
 
 // isEcho reports whether the link has sent a packet of this machine back to it.

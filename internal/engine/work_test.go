@@ -23,6 +23,11 @@ const turn = 8 * 4096
 // settleInTurns runs all that is due by then, and requires each turn to be short.
 func (r hostRig) settleInTurns(d time.Duration) {
 	r.t.Helper()
+	r.inShortTurns(func() { r.Wait(d) })
+}
+
+func (r hostRig) inShortTurns(inputs func()) {
+	r.t.Helper()
 	last := r.Engine.Work()
 	r.AfterInput = func() {
 		if done := r.Engine.Work() - last; done > turn {
@@ -30,7 +35,7 @@ func (r hostRig) settleInTurns(d time.Duration) {
 		}
 		last = r.Engine.Work()
 	}
-	r.Wait(d)
+	inputs()
 	r.AfterInput = nil
 }
 
@@ -166,4 +171,16 @@ func TestAStraysTimersDoNotKeepListenersTracked(t *testing.T) {
 		r.Wait(125 * time.Second)
 	}
 	equal(t, r.views("lan0")[0].Listeners, 1)
+}
+
+func TestOneHugeReportIsAppliedInSlices(t *testing.T) {
+	r := newHostRig(t)
+	reconfigure(r.Rig, func(c *config.Config) { c.Router.Leave = membership.ImmediateLeave })
+	leaves := mld.Message{Type: mld.ReportV2}
+	for n := range 200 {
+		r.Report(lan0, mld.Allow, enginetest.Group(n), sourcesFrom(0, 1024)...)
+		leaves.Records = append(leaves.Records, mld.Record{Type: mld.ToInclude, Group: enginetest.Group(n)})
+	}
+	r.inShortTurns(func() { r.Hear(lan0, enginetest.Host, leaves) })
+	equal(t, fmt.Sprint(r.views("lan0")[0].Groups, r.views("lan0")[0].Counters.Received[mld.ReportV2]), "0 201")
 }

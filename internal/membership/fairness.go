@@ -76,10 +76,10 @@ func compareWorth(a, b *group) int {
 // makeRoomForGroup frees a place in a full table, if another host has much more
 // than the sender, or if a link-scope group stands in the way of a routable one.
 func (t *Table) makeRoomForGroup(now deadline.Time, sender host, routable bool) bool {
-	if t.groups.size > t.config.MaxGroups || !routable && t.linkScopeGroups == 0 {
+	fair := max(sender.groups+1, t.config.MaxGroups/ordinaryGroupShare)
+	if t.groups.size > t.config.MaxGroups || !routable && t.linkScopeGroups <= fair {
 		return false
 	}
-	fair := max(sender.groups+1, t.config.MaxGroups/ordinaryGroupShare)
 	var victim *group
 	if t.hosts.heaviestWeight(byGroups) > fair {
 		if g := t.heaviestsGroup(byGroups, !routable); g != nil && t.hosts.weigh(g.holding.host(), byGroups) > fair {

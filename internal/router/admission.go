@@ -19,19 +19,24 @@ type heardRecord struct {
 	version mld.Version
 }
 
-// hearReport applies each record of a packet. With refreshOnly it applies only
-// what keeps present state alive.
-func (r *Router) hearReport(now deadline.Time, table *membership.Table, packet *mld.Packet, refreshOnly bool) {
+// hearReport applies a packet's records until it has done so much work, and returns how
+// many. With refreshOnly it applies only what keeps present state alive.
+func (r *Router) hearReport(now deadline.Time, table *membership.Table, packet *mld.Packet, refreshOnly bool, work int) int {
 	switch packet.Type {
 	case mld.ReportV1:
 		r.apply(now, table, &heardRecord{mld.Record{Type: mld.IsExclude, Group: packet.Group}, packet.Source, mld.V1}, refreshOnly)
 	case mld.Done:
 		r.apply(now, table, &heardRecord{mld.Record{Type: mld.ToInclude, Group: packet.Group}, packet.Source, mld.V1}, refreshOnly)
 	default:
-		for _, record := range packet.Records {
+		start := r.out.Work + len(r.out.Changes)
+		for n, record := range packet.Records {
 			r.apply(now, table, &heardRecord{record, packet.Source, mld.V2}, refreshOnly)
+			if r.out.Work+len(r.out.Changes)-start >= work {
+				return n + 1
+			}
 		}
 	}
+	return len(packet.Records)
 }
 
 func (r *Router) apply(now deadline.Time, table *membership.Table, heard *heardRecord, refreshOnly bool) {

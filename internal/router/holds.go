@@ -14,6 +14,12 @@ import (
 // while, since a group's timer was set for queries that then come later. This file
 // holds the timeouts back until everybody has been asked.
 
+// answeredBy returns when hosts have answered a query that gives them some time. Linux's
+// timers run up to an eighth late, and a held listener has no second query to rely on.
+func answeredBy(asked deadline.Time, delay time.Duration) deadline.Time {
+	return asked.Add(delay + delay/4)
+}
+
 // followElection tells the table of the election's outcome. general is the General
 // Query that some router has just sent, or nil.
 func (r *Router) followElection(now deadline.Time, general *mld.Message) {
@@ -22,10 +28,10 @@ func (r *Router) followElection(now deadline.Time, general *mld.Message) {
 	interval, held := timers.ListeningInterval(), r.table.TimeoutsHeld()
 	switch {
 	case isQuerier && !r.wasQuerier && asked:
-		held = now.Add(general.MaxResponseDelay)
+		held = answeredBy(now, general.MaxResponseDelay)
 	case isQuerier:
 	case interval > r.listeningInterval && asked:
-		held = max(held, now.Add(timers.QueryResponseInterval))
+		held = max(held, answeredBy(now, timers.QueryResponseInterval))
 	case interval > r.listeningInterval && r.election.Querier().IsValid():
 		held = now.Add(interval)
 	case interval < r.listeningInterval:
@@ -47,8 +53,8 @@ func (r *Router) followElection(now deadline.Time, general *mld.Message) {
 // time out before it ends. The RFC's timers leave only half a response interval
 // between the old querier's timeout and that of its listeners.
 func (r *Router) hurryTakeover(now deadline.Time, query *mld.Message) {
-	if !r.wasQuerier && r.table.Next() < now.Add(query.MaxResponseDelay) {
-		query.MaxResponseDelay = max(query.MaxResponseDelay/2, time.Millisecond)
+	if !r.wasQuerier && r.table.Next() < answeredBy(now, query.MaxResponseDelay) {
+		query.MaxResponseDelay = max(query.MaxResponseDelay*2/5, time.Millisecond) // answeredBy makes that a half
 	}
 }
 
@@ -65,11 +71,11 @@ func (r *Router) followGeneralQueries(now deadline.Time, asked bool, held deadli
 	case r.election.IsQuerier() || !r.election.Address().IsValid():
 	case now < due:
 		if r.generalQueryDue = due; wasUnasked && asked {
-			held = now.Add(timers.QueryResponseInterval)
+			held = answeredBy(now, timers.QueryResponseInterval)
 		}
 	default:
 		r.unasked = true
-		held = max(held, r.election.NextOwnQuery().Add(timers.QueryResponseInterval))
+		held = max(held, answeredBy(r.election.NextOwnQuery(), timers.QueryResponseInterval))
 	}
 	return held
 }
@@ -105,10 +111,10 @@ func (r *Router) awaitSlowAnswers(now deadline.Time, general *mld.Message) deadl
 	usual := r.config.Timers.QueryResponseInterval
 	if general != nil {
 		if r.slowAnswersDue = 0; general.MaxResponseDelay > usual {
-			r.slowAnswersDue = now.Add(general.MaxResponseDelay)
+			r.slowAnswersDue = answeredBy(now, general.MaxResponseDelay)
 		}
 	}
-	return min(r.slowAnswersDue, r.election.NextOwnQuery().Add(usual))
+	return min(r.slowAnswersDue, answeredBy(r.election.NextOwnQuery(), usual))
 }
 
 // Resume is called when the agent has not run for a while. What has arrived meanwhile
@@ -121,7 +127,7 @@ func (r *Router) Resume(now deadline.Time, pause time.Duration) {
 	// After a long pause the socket may have overflowed, so a non-querier asks too.
 	if r.election.Next() <= now || pause > timers.QueryInterval {
 		r.resumed = true
-		r.holdTimeouts(now.Add(timers.QueryResponseInterval))
+		r.holdTimeouts(answeredBy(now, timers.QueryResponseInterval))
 	}
 }
 
@@ -129,6 +135,6 @@ func (r *Router) Resume(now deadline.Time, pause time.Duration) {
 func (r *Router) askAfterPause(now deadline.Time, asked bool) {
 	if r.resumed {
 		r.resumed = false
-		r.holdTimeouts(now.Add(r.ask(asked)))
+		r.holdTimeouts(answeredBy(now, r.ask(asked)))
 	}
 }

@@ -4,6 +4,7 @@
 package router
 
 import (
+	"math"
 	"net/netip"
 	"time"
 
@@ -101,25 +102,36 @@ func (r *Router) SetAddress(now deadline.Time, address netip.Addr) {
 }
 
 // Receive takes a packet that has passed the receive checks.
-func (r *Router) Receive(now deadline.Time, packet *mld.Packet) { r.receive(now, packet, false) }
+func (r *Router) Receive(now deadline.Time, packet *mld.Packet) {
+	r.ReceiveSome(now, packet, false, math.MaxInt)
+}
 
 // ReceiveOwn takes a report of this machine. Its leave is always checked with queries:
 // it says nothing of the link's one host, and the kernel and the agent share an address.
 func (r *Router) ReceiveOwn(now deadline.Time, packet *mld.Packet) {
 	r.table.SetLeaveMode(membership.QueryOnLeave)
-	r.receive(now, packet, false)
+	r.Receive(now, packet)
 	r.table.SetLeaveMode(r.config.Leave)
 }
 
 // ReceiveExcess takes a packet that is over the link's rate limit. It may keep
 // what is joined alive, but neither join nor leave.
-func (r *Router) ReceiveExcess(now deadline.Time, packet *mld.Packet) { r.receive(now, packet, true) }
+func (r *Router) ReceiveExcess(now deadline.Time, packet *mld.Packet) {
+	r.ReceiveSome(now, packet, true, math.MaxInt)
+}
 
-func (r *Router) receive(now deadline.Time, packet *mld.Packet, refreshOnly bool) {
-	if !packet.Type.IsQuery() {
-		r.withTable(func(table *membership.Table) { r.hearReport(now, table, packet, refreshOnly) })
-		return
+// ReceiveSome is Receive, or with excess ReceiveExcess, but stops between two records once
+// it has done so much work. It returns the number of records that it has applied.
+func (r *Router) ReceiveSome(now deadline.Time, packet *mld.Packet, excess bool, work int) (applied int) {
+	if packet.Type.IsQuery() {
+		r.hearQuery(now, packet)
+	} else {
+		r.withTable(func(table *membership.Table) { applied = r.hearReport(now, table, packet, excess, work) })
 	}
+	return applied
+}
+
+func (r *Router) hearQuery(now deadline.Time, packet *mld.Packet) {
 	if packet.Source == r.address {
 		return // our own, reflected by the link
 	}
@@ -204,7 +216,7 @@ func (r *Router) Reconfigure(now deadline.Time, config Config) {
 	wait := r.ask(len(r.out.Messages) > sent)
 	r.learnFor(now, max(wait, r.learningLeft(now)))
 	if config.Timers != old.Timers || config.Passive != old.Passive || config.Version != old.Version {
-		r.holdTimeouts(now.Add(wait))
+		r.holdTimeouts(answeredBy(now, wait))
 	}
 	r.enforceSettings(now, old)
 }

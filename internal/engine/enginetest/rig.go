@@ -102,11 +102,15 @@ func (r *Rig) Hear(index int, from netip.Addr, message mld.Message) {
 
 // Receive delivers a packet, if the link's port is open.
 func (r *Rig) Receive(index int, packet port.Packet) {
-	r.input(func() {
-		if receive := r.Ports.receivers[index]; receive != nil {
-			receive(r.Now, packet)
-		}
-	})
+	for more := true; more; {
+		r.input(func() {
+			receive := r.Ports.receivers[index]
+			if receive != nil {
+				packet.Resume = receive(r.Now, packet)
+			}
+			more = receive != nil && packet.Resume != 0
+		})
+	}
 }
 
 // Report delivers an MLDv2 report with one record.

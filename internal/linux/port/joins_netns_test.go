@@ -23,7 +23,7 @@ func TestLateCloseLeavesTheNextPortItsGroups(t *testing.T) {
 	var s *Set
 	harness.Check(t, ns.Do(func() (err error) { s, err = NewSet(l); return err }))
 	open := func() error {
-		return errors.Join(s.Open(lan.Index, func(deadline.Time, Packet) {}), s.JoinRouterGroups(lan.Index))
+		return errors.Join(s.Open(lan.Index, func(deadline.Time, Packet) int { return 0 }), s.JoinRouterGroups(lan.Index))
 	}
 	joined := func() bool {
 		return strings.Contains(harness.Output(t, ns, "ip", "-6", "maddress", "show", "dev", "lan"), "ff02::16")

@@ -43,16 +43,20 @@ type Packet struct {
 	From [6]byte // the sender's MAC, or zero if the link has none
 	// Local is set for a report that may have come from this machine. It has, if its source is ours.
 	Local bool
+	// Resume is what Receive returned when it was last given this packet, or zero.
+	Resume int
 }
 
-// Receive takes a packet, which it must not keep.
-type Receive func(now deadline.Time, packet Packet)
+// Receive takes a packet, which it must not keep. If it has done only part of the work,
+// it returns a number other than zero, and gets the packet again before any other.
+type Receive func(now deadline.Time, packet Packet) (resume int)
 
 type port struct {
-	receive  Receive
-	receiver int
-	joins    int // a socket that holds the router's groups, or -1
-	closed   bool
+	unfinished Packet // a copy, while its Resume is not zero
+	receive    Receive
+	receiver   int
+	joins      int // a socket that holds the router's groups, or -1
+	closed     bool
 }
 
 // NewSet returns a set without ports, whose packets l will deliver.

@@ -1,6 +1,7 @@
 package port
 
 import (
+	"bytes"
 	"fmt"
 	"time"
 	"unsafe"
@@ -68,6 +69,13 @@ func setBuffer(fd, forced, limited, size int) error {
 // read passes a port's packets on, in order, until its time is up. It reports whether there may be more.
 func (s *Set) read(p *port, now, until deadline.Time) bool {
 	for now < until {
+		if p.unfinished.Resume != 0 {
+			p.pass(now, p.unfinished)
+			if now = s.loop.Now(); p.closed {
+				return false
+			}
+			continue
+		}
 		b, resumed := s.batch, s.batchHolder == p
 		if resumed {
 			s.batchHolder = nil
@@ -78,13 +86,15 @@ func (s *Set) read(p *port, now, until deadline.Time) bool {
 			b.read(p.receiver)
 		}
 		for b.next < b.count {
-			p.receive(now, b.packet(b.next))
+			p.pass(now, b.packet(b.next))
 			b.next++
 			if now = s.loop.Now(); p.closed {
 				return false
 			}
-			if b.next < b.count && now >= until.Add(overtime) {
-				s.batchHolder = p
+			if p.unfinished.Resume != 0 || b.next < b.count && now >= until.Add(overtime) {
+				if b.next < b.count {
+					s.batchHolder = p
+				}
 				return true
 			}
 		}
@@ -93,6 +103,18 @@ func (s *Set) read(p *port, now, until deadline.Time) bool {
 		}
 	}
 	return true
+}
+
+// pass gives a packet to the receiver, and keeps it if that has not finished with it.
+func (p *port) pass(now deadline.Time, packet Packet) {
+	resume := p.receive(now, packet)
+	switch {
+	case resume == 0:
+		packet = Packet{}
+	case packet.Resume == 0:
+		packet.Data = bytes.Clone(packet.Data) // the batch's buffer will be used again
+	}
+	p.unfinished, p.unfinished.Resume = packet, resume
 }
 
 // batch reads many packets in one system call. Only the pages that packets touch become resident.

@@ -28,10 +28,15 @@ func TestPortsThatRunOutOfTimeKeepTheirPacketsInOrder(t *testing.T) {
 	for _, name := range []string{"a", "b"} {
 		near, far := harness.Connect(t, harness.End(ns, name, "fe80::1"), harness.End(harness.Namespace(t), name, "fe80::2"))
 		harness.Check(t, ns.Do(func() error {
-			return s.Open(near.Index, func(_ deadline.Time, packet Packet) {
-				if len(packet.Data) == 72 { // an MLDv1 report, and so not one of the kernel's
-					heard[near.Index] = append(heard[near.Index], packet.Data[71])
+			return s.Open(near.Index, func(_ deadline.Time, packet Packet) (resume int) {
+				if len(packet.Data) != 72 { // not an MLDv1 report, and so one of the kernel's
+					return 0
 				}
+				if packet.Resume < int(packet.Data[71])%3 { // some take two or three turns
+					return packet.Resume + 1
+				}
+				heard[near.Index] = append(heard[near.Index], packet.Data[71])
+				return 0
 			})
 		}))
 		tap := harness.Tap(t, far)
