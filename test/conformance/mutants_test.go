@@ -34,7 +34,7 @@ var mutants = []struct{ name, caughtBy, file, sound, broken string }{
 	{"never-sets-s", "V2R.6.A", "membership/queries.go", "query.Suppress = query.Type", "query.Suppress = !BROKEN && query.Type"},
 	{"deposed-falls-silent", "MLD.2.21.A", "membership/table.go", "&& t.config.Version == mld.V2", "&& (BROKEN || t.config.Version == mld.V2)"},
 	{"no-ssm", "V2R.14.B", "router/admission.go", "case anySource &&", "case !BROKEN && anySource &&"},
-	{"v2-suppression", "V2L.17.C", "listener/v1.go", "&& g.answer != nil {", "&& g.answer != nil || BROKEN && g != nil && g.answer != nil {"},
+	{"v2-suppression", "V2L.17.C", "listener/v1.go", "&& g.read().answer != nil {", "&& g.read().answer != nil || BROKEN && g != nil && g.read().answer != nil {"},
 	{"no-suppression", "MLD.1.10.D", "listener/v1.go", "l.Version() == mld.V1 && g != nil", "!BROKEN && l.Version() == mld.V1 && g != nil"},
 }
 
