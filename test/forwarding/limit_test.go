@@ -28,6 +28,7 @@ func TestStreamsThatGoUpCannotCrowdOutAWantedOne(t *testing.T) {
 
 	harness.Join(t, r.lan0.host, group)
 	r.WaitView(joined("lan0"))
+	r.Statistics()                                            // the event is sent before the turn that has the kernel ask again is over
 	r.wantDelivery(r.wan, sourceA, group, hosts(r.lan0), nil) // one burst, which the kernel would hold unless it asked again
 	r.WaitLog(`"interface": "lan1", "source": "` + filler + `"`)
 }

@@ -20,6 +20,7 @@ func TestAGracefulStopLeavesNoClientsGroup(t *testing.T) {
 		joins := len(wire.Heard(record(mld.ToExclude, group)))
 		join := harness.Start(t, ns, harness.Binary(t), "join", "--socket", agent.Socket, "wan0", group)
 		wire.Wait(joins+1, record(mld.ToExclude, group))
+		join.WaitLog("joined")
 		agent.Stop()
 		harness.WantFailure(t, join, 1, "the agent has gone")
 		agent.Restart()
