@@ -149,15 +149,19 @@ func (s *Socket) listen(iface string, group netip.Addr, mode mldv1.FilterMode, s
 	if err := s.stream.Send(request); err != nil && !errors.Is(err, io.EOF) { // After EOF, Recv has the cause.
 		s.cancel(err)
 	}
+	var answer *mldv1.JoinResponse
 	select {
-	case answer := <-s.answers:
-		if answer.GetWarning() != "" && s.warn != nil {
-			s.warn(answer.GetWarning())
-		}
-		return status.Error(codes.Code(answer.GetCode()), answer.GetError())
+	case answer = <-s.answers:
 	case <-s.done:
-		return s.err
+		if len(s.answers) == 0 {
+			return s.err
+		}
+		answer = <-s.answers // it came just before the end
 	}
+	if answer.GetWarning() != "" && s.warn != nil {
+		s.warn(answer.GetWarning())
+	}
+	return status.Error(codes.Code(answer.GetCode()), answer.GetError())
 }
 
 // Wait waits for the socket to end, and says why it did.
