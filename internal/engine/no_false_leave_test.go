@@ -166,3 +166,19 @@ func TestALateLinuxHostOutlastsAReloadToLongerTimers(t *testing.T) {
 	r.Wait(11250 * time.Millisecond) // the delay, and an eighth
 	equal(t, r.has("lan0", group), true)
 }
+
+func TestAQueryOutOfTurnProlongsAHold(t *testing.T) {
+	for what, ask := range map[string]func(hostRig){
+		"a reload": func(r hostRig) { reconfigure(r.Rig, func(c *config.Config) { c.Router.MaxGroups = 9 }) },
+		"a stray":  func(r hostRig) { r.Hear(lan0, neighbour, generalQuery()) },
+	} {
+		r := newHostRig(t)
+		r.Hear(lan0, querier, generalQuery())
+		r.Report(lan0, mld.ToExclude, group)
+		r.Wait(258 * time.Second) // it has taken over, and the host's answer is due
+		ask(r)
+		if r.Wait(11 * time.Second); !r.has("lan0", group) {
+			t.Errorf("%s: pruned before the answer to the last query was due", what)
+		}
+	}
+}

@@ -105,6 +105,14 @@ func (r *Router) holdTimeouts(until deadline.Time) {
 	r.table.HoldTimeouts(max(r.table.TimeoutsHeld(), until))
 }
 
+// prolongHold is for a General Query out of turn. A Linux host picks a new delay at each
+// query, which may put its answer past the hold that was meant for the one before.
+func (r *Router) prolongHold(now deadline.Time, delay time.Duration) {
+	if now < r.table.TimeoutsHeld() {
+		r.holdTimeouts(answeredBy(now, delay))
+	}
+}
+
 // awaitSlowAnswers returns the hold for a General Query that gives listeners longer
 // than ours would. Our own next query will shorten their delay.
 func (r *Router) awaitSlowAnswers(now deadline.Time, general *mld.Message) deadline.Time {
@@ -135,6 +143,6 @@ func (r *Router) Resume(now deadline.Time, pause time.Duration) {
 func (r *Router) askAfterPause(now deadline.Time, asked bool) {
 	if r.resumed {
 		r.resumed = false
-		r.holdTimeouts(answeredBy(now, r.ask(asked)))
+		r.holdTimeouts(answeredBy(now, r.ask(now, asked)))
 	}
 }

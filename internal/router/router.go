@@ -138,6 +138,9 @@ func (r *Router) hearQuery(now deadline.Time, packet *mld.Packet) {
 	r.election.Hear(now, packet.Source, &packet.Message)
 	if !packet.Group.IsValid() {
 		r.followElection(now, &packet.Message)
+		if packet.Source != r.election.Querier() {
+			r.prolongHold(now, min(packet.MaxResponseDelay, r.config.Timers.QueryResponseInterval))
+		}
 	}
 	r.AdvanceElection(now)
 	r.withTable(func(table *membership.Table) { table.HearQuery(now, &packet.Message) })
@@ -185,19 +188,20 @@ func (r *Router) Relearn(now deadline.Time) { r.relearn(now, false) }
 
 // relearn starts a new period of learning.
 func (r *Router) relearn(now deadline.Time, asked bool) {
-	r.learnFor(now, max(r.ask(asked), r.learningLeft(now)))
+	r.learnFor(now, max(r.ask(now, asked), r.learningLeft(now)))
 }
 
 // ask sends a General Query unless the caller just has, and returns how long the
 // answers may take. Even a non-querier sends it. Its address is higher than the
 // querier's, so the election stays as it is.
-func (r *Router) ask(asked bool) time.Duration {
+func (r *Router) ask(now deadline.Time, asked bool) time.Duration {
 	timers := r.election.Timers()
 	if !r.election.Address().IsValid() {
 		return timers.ListeningInterval() // it must wait for another router's queries
 	}
 	if !asked {
 		r.out.Messages = append(r.out.Messages, timers.Query(r.config.Version, netip.Addr{}))
+		r.prolongHold(now, timers.QueryResponseInterval)
 	}
 	return timers.QueryResponseInterval
 }
@@ -213,7 +217,7 @@ func (r *Router) Reconfigure(now deadline.Time, config Config) {
 	sent := len(r.out.Messages)
 	r.SetAddress(now, r.address)
 	r.AdvanceElection(now)
-	wait := r.ask(len(r.out.Messages) > sent)
+	wait := r.ask(now, len(r.out.Messages) > sent)
 	r.learnFor(now, max(wait, r.learningLeft(now)))
 	if config.Timers != old.Timers || config.Passive != old.Passive || config.Version != old.Version {
 		r.holdTimeouts(answeredBy(now, wait))
