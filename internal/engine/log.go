@@ -11,6 +11,7 @@ import (
 	"github.com/mld-agent/mld-agent/internal/deadline"
 	"github.com/mld-agent/mld-agent/internal/logging"
 	"github.com/mld-agent/mld-agent/internal/membership"
+	"github.com/mld-agent/mld-agent/internal/mld"
 	"github.com/mld-agent/mld-agent/internal/mld/discard"
 	"github.com/mld-agent/mld-agent/internal/mld/notify"
 )
@@ -66,6 +67,8 @@ func (l *logger) discarded(now deadline.Time, i *iface, what membership.Ignored)
 		fields = append(fields, zap.Stringer("heaviest_host", heaviest.Address), zap.Int("its_groups", heaviest.Groups))
 	}
 	switch {
+	case what.Reason == discard.Displaced && !mld.IsRoutable(what.Group) && i.router != nil && i.router.Table().Heaviest().Address != what.From:
+		log.Warn("a link-scope group gave way to a routable one", append(fields, zap.Stringer("group", what.Group))...)
 	case what.Reason == discard.Displaced:
 		if fields[1] = zap.Skip(); what.From.IsValid() {
 			fields[1] = zap.Stringer("host", what.From)
