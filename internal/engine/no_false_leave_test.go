@@ -182,3 +182,15 @@ func TestAQueryOutOfTurnProlongsAHold(t *testing.T) {
 		}
 	}
 }
+
+func TestASlowStrayThatNoHostHearsPrunesNobody(t *testing.T) {
+	r, stray := newHostRig(t), generalQuery()
+	stray.QueryInterval = mld.MaxQueryInterval
+	r.Report(lan0, mld.ToExclude, group)
+	r.Wait(100 * time.Second)
+	r.Hear(lan0, querier, stray)
+	r.Wait(259 * time.Second) // it has taken over, and the answer to its query is due
+	equal(t, r.has("lan0", group), true)
+	r.Wait(2 * time.Minute)
+	equal(t, r.has("lan0", group), false)
+}

@@ -30,9 +30,8 @@ func (r *Router) followElection(now deadline.Time, general *mld.Message) {
 	case isQuerier && !r.wasQuerier && asked:
 		held = answeredBy(now, general.MaxResponseDelay)
 	case isQuerier:
-	case interval > r.listeningInterval && asked:
-		held = max(held, answeredBy(now, timers.QueryResponseInterval))
 	case interval > r.listeningInterval && r.election.Querier().IsValid():
+		// Its query is not counted on, since a stray may have reached only this router.
 		held = now.Add(interval)
 	case interval < r.listeningInterval:
 		held = min(held, now.Add(interval))
